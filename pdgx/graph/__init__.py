@@ -1,0 +1,1 @@
+"""The phase distribution graph: building and pruning."""

@@ -1,0 +1,1 @@
+"""Phantoms: the voxel model, built-in objects and readers."""

@@ -1,0 +1,1 @@
+"""RF pulses: from waveforms to the coefficients that mix states."""

@@ -1,0 +1,1 @@
+"""Sequences: the waveform model, its readers and its partition into spans."""

@@ -1,0 +1,148 @@
+"""The waveform model that every reader produces: gradients, pulses and readouts on one time line.
+
+Times are seconds from the start of the sequence, gradients Hz/m on the physical axes, RF Hz and phases radians.
+Phases count as Pulseq writes them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pdgx.arrays import Array
+
+GAMMA = 42.576e6
+"""Gyromagnetic ratio of the proton in Hz/T, as the Pulseq toolbox has it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    """One axis over the whole sequence: straight lines between corners, zero outside them.
+
+    `times` never decreases; a repeated time is a jump. An unused axis has no corners.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class PulseShape:
+    """An RF envelope, held constant over each cell."""
+
+    edges: np.ndarray
+    """(cells + 1,) increasing, in s from the pulse's `start`. The first need not be zero."""
+    samples: Array
+    """(cells,) complex; times the pulse's amplitude it is in Hz."""
+    centre: float
+    """The instant that stands for the pulse, in s from its `start`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pulses:
+    """The RF events in time order, none overlapping; every array is (pulses,).
+
+    b(t) = amplitude · samples(t) · exp(i(φ + 2π·f·t)), with t counted from `start`,
+    f = frequency + frequency_ppm · L and φ = phase + phase_ppm · L, where L is the Larmor frequency in MHz.
+    """
+
+    start: np.ndarray
+    shape: np.ndarray
+    """Index into `shapes`."""
+    amplitude: Array
+    phase: Array
+    frequency: np.ndarray
+    phase_ppm: np.ndarray
+    frequency_ppm: np.ndarray
+    use: np.ndarray
+    """One letter: excitation, refocusing, inversion, saturation, preparation, other, undefined.
+    It shapes the nominal trajectory and never the signal."""
+    shim: np.ndarray
+    """Index into `shims`, or -1 to drive every transmit channel with weight one."""
+    shapes: tuple[PulseShape, ...] = ()
+    shims: tuple[np.ndarray, ...] = ()
+    """Complex weights, one per transmit channel."""
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    @property
+    def begin(self) -> np.ndarray:
+        """When each envelope begins."""
+        return self.start + np.array([shape.edges[0] for shape in self.shapes])[self.shape]
+
+    @property
+    def centre(self) -> np.ndarray:
+        """When each pulse's centre is."""
+        return self.start + np.array([shape.centre for shape in self.shapes])[self.shape]
+
+    @property
+    def end(self) -> np.ndarray:
+        """When each envelope ends."""
+        return self.start + np.array([shape.edges[-1] for shape in self.shapes])[self.shape]
+
+
+@dataclass(frozen=True, eq=False)
+class Readouts:
+    """The ADC events in time order, none overlapping; every array is (readouts,).
+
+    Sample n lies at t = (n + ½)·dwell after `start` and has the receiver phase φ + 2π·f·t + modulation[n],
+    with f and φ as for `Pulses`.
+    """
+
+    start: np.ndarray
+    count: np.ndarray
+    dwell: np.ndarray
+    phase: np.ndarray
+    frequency: np.ndarray
+    phase_ppm: np.ndarray
+    frequency_ppm: np.ndarray
+    modulation: np.ndarray
+    """Index into `modulations`, or -1."""
+    modulations: tuple[np.ndarray, ...] = ()
+    labels: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Integer counters and flags under Pulseq's names (LIN, SLC, REV, ...); only those the sequence sets."""
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def sample_offsets(self) -> np.ndarray:
+        """(samples,) time of every sample from the start of its readout."""
+        first = np.cumsum(self.count) - self.count
+        index = np.arange(self.count.sum()) - np.repeat(first, self.count)
+        return (index + 0.5) * np.repeat(self.dwell, self.count)
+
+    def sample_times(self) -> np.ndarray:
+        """(samples,) time of every sample."""
+        return np.repeat(self.start, self.count) + self.sample_offsets()
+
+    def sample_phases(self, larmor: float) -> np.ndarray:
+        """(samples,) receiver phase of every sample, at a Larmor frequency in Hz."""
+        frequency = np.repeat(self.frequency + self.frequency_ppm * 1e-6 * larmor, self.count)
+        phases = np.repeat(self.phase + self.phase_ppm * 1e-6 * larmor, self.count)
+        phases = phases + 2 * np.pi * frequency * self.sample_offsets()
+        ends = np.cumsum(self.count)
+        for readout in np.flatnonzero(self.modulation >= 0):
+            phases[ends[readout] - self.count[readout] : ends[readout]] += self.modulations[self.modulation[readout]]
+        return phases
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sequence:
+    """An MRI sequence as waveforms. Get one from `pdgx.read_sequence`."""
+
+    gradients: tuple[Gradient, Gradient, Gradient]
+    pulses: Pulses
+    readouts: Readouts
+    duration: float
+    name: str = ""
+    fov: tuple[float, float, float] | None = None
+    """Field of view in m, where the file gives one."""
+    definitions: Mapping[str, str] = field(default_factory=dict)
+    """Whatever else the file says about itself."""
+
+    def __repr__(self) -> str:
+        return (
+            f"Sequence({self.name!r}: {self.duration:.4g} s, {len(self.pulses)} pulses, "
+            f"{len(self.readouts)} readouts, {int(self.readouts.count.sum())} samples)"
+        )

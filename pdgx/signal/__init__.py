@@ -1,0 +1,1 @@
+"""From a graph and voxels to samples."""

@@ -1,0 +1,1 @@
+"""An isochromat Bloch reference that shares no code with the graph."""

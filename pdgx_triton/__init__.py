@@ -1,0 +1,1 @@
+"""Triton kernels for pdgx, and their launchers."""

@@ -2,8 +2,10 @@
 
 from pdgx.errors import PdgxError, PdgxWarning
 from pdgx.output.result import Result
+from pdgx.phantom.head import head_phantom
 from pdgx.phantom.model import Phantom
+from pdgx.phantom.read import read_phantom
 from pdgx.sequence.model import Sequence
 from pdgx.version import __version__
 
-__all__ = ["PdgxError", "PdgxWarning", "Phantom", "Result", "Sequence", "__version__"]
+__all__ = ["PdgxError", "PdgxWarning", "Phantom", "Result", "Sequence", "__version__", "head_phantom", "read_phantom"]

@@ -1,53 +1,127 @@
 """The voxel model."""
 
+import copy
 import math
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Collection
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, Literal
 
 import numpy as np
 
-from pdgx.arrays import Array, is_foreign
+from pdgx.arrays import Array, to_numpy
+from pdgx.errors import PdgxError
+from pdgx.phantom.fields import (
+    VOXEL_FIELDS,
+    stored_field,
+    stored_orientation,
+    stored_positions,
+    stored_voxel_size,
+    take_voxels,
+)
+from pdgx.phantom.units import warn_of_unit_slip
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Phantom:
     """A list of voxels of one size and shape. Voxels may overlap, as water and fat do.
 
-    After construction every per-voxel field has its full shape, and Torch or CuPy arrays are still that.
+    Each per-voxel field may be given as one number, and has its full shape after construction. NumPy arrays are
+    copied, in double precision. Torch and CuPy arrays stay what they are, gradients included; `voxel_size` and
+    `orientation` are always NumPy.
     """
 
     positions: Array
     """(voxels, 3) centres in m."""
+    _: KW_ONLY
     voxel_size: Array = (1e-3, 1e-3, 1e-3)
     """(3,) in m along the voxel's own axes."""
     voxel_shape: Literal["box", "sinc", "point"] = "box"
+    """ "box" and "sinc" name the shape in plane; both are a box along the third axis."""
     orientation: Array = None
     """(3, 3); column a is the unit vector of the voxel's axis a. The identity by default."""
     pd: Array = 1.0
+    """(voxels,) equilibrium magnetisation of the whole voxel."""
     t1: Array = 1.0
+    """(voxels,) in s; may be infinite."""
     t2: Array = 0.1
+    """(voxels,) in s; may be infinite."""
     t2dash: Array = math.inf
+    """(voxels,) time of the reversible decay in s; may be infinite."""
     diffusion: Array = 0.0
+    """(voxels,) isotropic, in m²/s."""
     b0: Array = 0.0
+    """(voxels,) off-resonance in Hz."""
     chemical_shift: Array = 0.0
+    """(voxels,) in ppm."""
     b1: Array = 1.0
-    """Stored as (voxels,) for one channel or (channels, voxels); real or complex."""
+    """Relative transmit field, stored as (voxels,) for one channel or (channels, voxels); real or complex."""
     coils: Array = None
-    """None, or (coils, voxels)."""
+    """Receive sensitivities: None, or (coils, voxels)."""
     name: str = ""
+    """What messages call this phantom."""
+
+    __iter__ = None  # indexing gives phantoms, so iteration would never reach an element
 
     def __post_init__(self) -> None:
-        def put(name: str, value: Array) -> None:
-            object.__setattr__(self, name, value)
+        self._store(ARGUMENTS)
 
-        if not is_foreign(self.positions):
-            put("positions", np.asarray(self.positions, float).reshape(-1, 3))
-        put("voxel_size", np.broadcast_to(np.asarray(self.voxel_size, float), 3))
-        put("orientation", np.eye(3) if self.orientation is None else np.asarray(self.orientation, float))
-        for name in ("pd", "t1", "t2", "t2dash", "diffusion", "b0", "chemical_shift", "b1"):
-            value = getattr(self, name)
-            if not is_foreign(value):
-                put(name, np.asarray(value) + np.zeros(len(self)))
+    def _store(self, names: Collection[str]) -> None:
+        """Check the named fields and bring them to their stored form."""
+        if not isinstance(self.name, str):
+            raise PdgxError(f"Phantom: name must be text, not {type(self.name).__name__}.")
+        owner, values = self.label, vars(self)
+        if "positions" in names:
+            values["positions"] = stored_positions(self.positions, owner)
+        values["voxel_size"] = stored_voxel_size(self.voxel_size, self.voxel_shape, owner)
+        values["orientation"] = stored_orientation(self.orientation, owner)
+        for name in VOXEL_FIELDS:
+            if name in names or (values[name] is not None and values[name].shape[-1] != len(self)):
+                values[name] = stored_field(name, values[name], len(self), owner)
+        for name in names:
+            warn_of_unit_slip(name, values[name], owner)
+
+    @property
+    def label(self) -> str:
+        """The name, or "Phantom" if there is none."""
+        return self.name or "Phantom"
 
     def __len__(self) -> int:
         return int(self.positions.shape[0])
+
+    def __repr__(self) -> str:
+        parts = [repr(self.name)] if self.name else []
+        parts.append(f"{len(self):,} {self.voxel_shape} voxel{'s' if len(self) > 1 else ''}")
+        if self.voxel_shape != "point":
+            parts[-1] += f" of {' x '.join(f'{size * 1e3:.4g}' for size in self.voxel_size)} mm"
+        if self.b1.ndim == 2:
+            parts.append(f"{self.b1.shape[0]} transmit channels")
+        if self.coils is not None:
+            parts.append(f"{self.coils.shape[0]} coil{'s' if self.coils.shape[0] > 1 else ''}")
+        return f"Phantom({', '.join(parts)})"
+
+    def __getitem__(self, index: Any) -> "Phantom":
+        """The voxels chosen by a number, a slice, a list of numbers or a mask."""
+        try:
+            chosen = np.atleast_1d(np.arange(len(self))[index if isinstance(index, slice) else to_numpy(index)])
+        except (IndexError, TypeError, ValueError) as error:
+            raise PdgxError(f"{self.label}: cannot choose among {len(self)} voxels: {error}.") from error
+        if chosen.ndim != 1 or chosen.size == 0:
+            raise PdgxError(f"{self.label}: the index chooses no list of voxels; a phantom needs at least one.")
+        part = copy.copy(self)
+        vars(part)["positions"] = take_voxels(self.positions, chosen, 0)
+        for name in VOXEL_FIELDS:
+            if (value := getattr(self, name)) is not None:
+                vars(part)[name] = take_voxels(value, chosen, -1)
+        return part
+
+    def replace(self, **changes: Any) -> "Phantom":
+        """A phantom with some fields changed. It shares the other arrays with this one."""
+        if unknown := sorted(set(changes) - set(ARGUMENTS)):
+            raise PdgxError(f"{self.label}: there is no field {unknown[0]!r}; choose from {', '.join(ARGUMENTS)}.")
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        changed._store(changes)
+        return changed
+
+
+ARGUMENTS = tuple(field.name for field in fields(Phantom))

@@ -1,0 +1,153 @@
+"""Turning what a user gives for a phantom's field into its stored form, or refusing it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pdgx.arrays import Array, is_foreign, to_numpy
+from pdgx.errors import PdgxError
+
+TIMES = ("t1", "t2", "t2dash")
+TISSUE_FIELDS = (*TIMES, "diffusion", "chemical_shift")
+REAL_FIELDS = ("pd", *TIMES, "diffusion", "b0", "chemical_shift")
+CHANNEL_FIELDS = ("b1", "coils")
+VOXEL_FIELDS = (*REAL_FIELDS, *CHANNEL_FIELDS)
+"""The fields whose last axis runs over the voxels."""
+VOXEL_SHAPES = ("box", "sinc", "point")
+
+
+def as_numbers(value: Any, place: str, *, complex_allowed: bool = False) -> np.ndarray:
+    """`value` as a NumPy array of numbers, not copied. `place` names the owner and the field."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise PdgxError(f"{place} has masked entries; fill them or leave those voxels out.")
+    try:
+        array = to_numpy(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise PdgxError(f"{place} is not a regular array of numbers; give a number or one array.") from error
+    if array.dtype.kind == "c" and not complex_allowed:
+        raise PdgxError(f"{place} is complex; give real values (only b1 and coils carry a phase).")
+    if array.dtype.kind not in "biufc":
+        found = f"an array of {array.dtype}" if array.ndim else type(value).__name__
+        raise PdgxError(f"{place} must be a number or an array of numbers, not {found}.")
+    return array
+
+
+def as_vector(value: Any, place: str, *, positive: bool = False) -> np.ndarray:
+    """One finite number for all three axes, or three, as a new (3,) array."""
+    array = as_numbers(value, place)
+    if array.shape not in ((), (3,)):
+        raise PdgxError(f"{place} has shape {array.shape}; give one number or three (x, y, z).")
+    if not np.isfinite(array).all() or (positive and (array <= 0).any()):
+        raise PdgxError(f"{place} is {array.tolist()}; give finite{' positive' if positive else ''} numbers.")
+    return np.broadcast_to(array, 3).astype(float)
+
+
+def as_number(value: Any, place: str, *, positive: bool = False) -> float:
+    """One finite number."""
+    array = as_numbers(value, place)
+    if array.ndim or not np.isfinite(array) or (positive and array <= 0):
+        found = f"an array of shape {array.shape}" if array.ndim else array
+        raise PdgxError(f"{place} must be one finite{' positive' if positive else ''} number, not {found}.")
+    return float(array)
+
+
+def as_count(value: Any, place: str) -> int:
+    """A whole number of at least one."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise PdgxError(f"{place} must be a whole number of at least 1, not {value!r:.40}.")
+    return int(value)
+
+
+def stored_positions(value: Any, owner: str) -> Array:
+    """(voxels, 3) finite centres. One point may be given as (3,)."""
+    host = as_numbers(value, f"{owner}: positions")
+    if host.size == 0:
+        raise PdgxError(f"{owner}: positions is empty; a phantom needs at least one voxel.")
+    if host.ndim not in (1, 2) or host.shape[-1] != 3:
+        advice = "transpose it to" if host.ndim == 2 and host.shape[0] == 3 else "give"
+        raise PdgxError(f"{owner}: positions has shape {host.shape}; {advice} (voxels, 3).")
+    host = host.reshape(-1, 3)
+    if not np.isfinite(host).all():
+        voxel = int(np.argmin(np.isfinite(host).all(axis=1)))
+        raise PdgxError(f"{owner}: positions is {host[voxel].tolist()} at voxel {voxel}; give finite values in m.")
+    return _stored(value, host, host.shape, float)
+
+
+def stored_voxel_size(value: Any, voxel_shape: Any, owner: str) -> np.ndarray:
+    """(3,) edge lengths; zero only for point voxels."""
+    if not isinstance(voxel_shape, str) or voxel_shape not in VOXEL_SHAPES:
+        raise PdgxError(f'{owner}: voxel_shape is {voxel_shape!r:.40}; choose "box", "sinc" or "point".')
+    size = as_vector(value, f"{owner}: voxel_size")
+    if (size < 0).any() or (voxel_shape != "point" and (size == 0).any()):
+        raise PdgxError(
+            f'{owner}: voxel_size is {size.tolist()}; give positive lengths in m (0 only with voxel_shape="point").'
+        )
+    return size
+
+
+def stored_orientation(value: Any, owner: str) -> np.ndarray:
+    """(3, 3) with independent unit columns."""
+    if value is None:
+        return np.eye(3)
+    axes = as_numbers(value, f"{owner}: orientation").astype(float)
+    if axes.shape != (3, 3) or not (np.abs(axes) < 1.01).all() or np.abs(np.linalg.norm(axes, axis=0) - 1).max() > 1e-3:
+        raise PdgxError(f"{owner}: orientation must be (3, 3) with unit columns; the lengths go in voxel_size.")
+    if abs(np.linalg.det(axes)) < 1e-6:
+        raise PdgxError(f"{owner}: the columns of orientation lie in one plane; give three independent axes.")
+    return axes / np.linalg.norm(axes, axis=0)
+
+
+def stored_field(name: str, value: Any, voxels: int, owner: str) -> Array:
+    """One of `VOXEL_FIELDS` at its full shape."""
+    if name == "coils" and value is None:
+        return None
+    place, channelled = f"{owner}: {name}", name in CHANNEL_FIELDS
+    host = as_numbers(value, place, complex_allowed=channelled)
+    if host.ndim > 1 + channelled or host.size == 0 or host.shape[-1:] not in ((), (1,), (voxels,)):
+        wanted = f"({voxels},) or (channels, {voxels})" if channelled else f"({voxels},)"
+        raise PdgxError(f"{place} has shape {host.shape} but there are {voxels} voxels; give a number or {wanted}.")
+    _check_values(name, host, place)
+    channels = host.shape[0] if host.ndim == 2 else 1
+    shape = (channels, voxels) if name == "coils" or channels > 1 else (voxels,)
+    if host.ndim > len(shape):
+        host = host[0]
+    return _stored(value, host, shape, complex if name == "coils" or host.dtype.kind == "c" else float)
+
+
+def _check_values(name: str, host: np.ndarray, place: str) -> None:
+    if name in TIMES:
+        good, advice = host > 0, "give a positive time in s (inf for no decay), or leave empty voxels out"
+    elif name in ("pd", "diffusion"):
+        good, advice = (host >= 0) & (host < math.inf), "give a finite value of at least 0"
+    else:
+        good, advice = np.isfinite(host), "give a finite value"
+    if not good.all():
+        first = np.unravel_index(np.argmin(good), host.shape)
+        where = f" at voxel {first[-1]}" if host.size > 1 else ""
+        found = "NaN" if np.isnan(host[first]) else f"{host[first].item():g}"
+        raise PdgxError(f"{place} is {found}{where}; {advice}.")
+
+
+def _stored(value: Any, host: np.ndarray, shape: tuple[int, ...], dtype: type) -> Array:
+    """A NumPy copy of `host` at `shape`; or, for another library's array, a view of `value` at `shape`."""
+    if not is_foreign(value):
+        return np.array(np.broadcast_to(host, shape), dtype, order="C")
+    from array_api_compat import array_namespace
+
+    xp = array_namespace(value)
+    if host.dtype.kind not in "fc":
+        value = xp.astype(value, xp.float64)
+    if tuple(value.shape) != host.shape:
+        value = xp.reshape(value, host.shape)
+    return value if host.shape == shape else xp.broadcast_to(value, shape)
+
+
+def take_voxels(value: Array, indices: np.ndarray, axis: int) -> Array:
+    """Some voxels of a stored field, in its own library."""
+    if not is_foreign(value):
+        return np.take(value, indices, axis=axis)
+    from array_api_compat import array_namespace, device
+
+    xp = array_namespace(value)
+    return xp.take(value, xp.asarray(indices, device=device(value)), axis=axis % value.ndim)

@@ -6,6 +6,17 @@ from pdgx.phantom.head import head_phantom
 from pdgx.phantom.model import Phantom
 from pdgx.phantom.read import read_phantom
 from pdgx.sequence.model import Sequence
+from pdgx.sequence.read import read_sequence
 from pdgx.version import __version__
 
-__all__ = ["PdgxError", "PdgxWarning", "Phantom", "Result", "Sequence", "__version__", "head_phantom", "read_phantom"]
+__all__ = [
+    "PdgxError",
+    "PdgxWarning",
+    "Phantom",
+    "Result",
+    "Sequence",
+    "__version__",
+    "head_phantom",
+    "read_phantom",
+    "read_sequence",
+]

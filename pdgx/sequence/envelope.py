@@ -1,0 +1,31 @@
+"""RF envelopes as cells, for all readers."""
+
+import numpy as np
+
+from pdgx.sequence.model import PulseShape
+
+
+def peak_time(times: np.ndarray, samples: np.ndarray) -> float:
+    """Midway between the first and last samples at the peak magnitude: the centre of a pulse that states none."""
+    magnitude = np.abs(samples)
+    peak = times[magnitude >= 0.99999 * magnitude.max()]
+    return float(peak[0] + peak[-1]) / 2
+
+
+def make_shape(edges: np.ndarray, samples: np.ndarray, centre: float) -> PulseShape:
+    """A shape without its padding of zeros, and of one cell if it is constant. Times keep their origin."""
+    if len(active := np.flatnonzero(samples)):
+        first = min(active[0], max(int(np.searchsorted(edges, centre, "right")) - 1, 0))
+        stop = max(active[-1] + 1, min(int(np.searchsorted(edges, centre, "left")), len(samples)))
+        edges, samples = edges[first : stop + 1], samples[first:stop]
+    if (samples == samples[0]).all():
+        edges, samples = edges[[0, -1]], samples[:1]
+    return PulseShape(edges, samples.astype(complex, copy=False), centre)
+
+
+def polar(magnitude: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+    """magnitude · exp(i2π·cycles), exactly real where the phase is a whole number of half cycles."""
+    halves = 2 * cycles
+    whole = np.rint(halves)
+    signed = np.where(whole.astype(np.int64) & 1, -magnitude, magnitude)
+    return signed + 0j if (halves == whole).all() else signed * np.exp(1j * np.pi * (halves - whole))

@@ -1,0 +1,29 @@
+"""Sequences that are still pypulseq objects."""
+
+import copy
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+from pdgx.errors import PdgxError
+from pdgx.text import read_text
+
+
+def is_pypulseq(source: object) -> bool:
+    """Whether `source` is a sequence of pypulseq or of a library modelled on it."""
+    return callable(getattr(source, "write", None)) and callable(getattr(source, "add_block", None))
+
+
+def pulseq_text(source: Any) -> str:
+    """The file that a pypulseq sequence would write, which is what a scanner would play."""
+    # Writing adds definitions to the object, so a copy does it.
+    with tempfile.TemporaryDirectory(prefix="pdgx-") as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # hardware timing rules do not bind a simulation
+        path = Path(folder) / "sequence.seq"
+        try:
+            copy.deepcopy(source).write(str(path))
+        except Exception as error:
+            cause = " ".join(f"{type(error).__name__}: {error}".split())
+            raise PdgxError(f"the pypulseq sequence cannot be written ({cause}); make its write() succeed.") from error
+        return read_text(path)

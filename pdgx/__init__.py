@@ -6,6 +6,7 @@ from pdgx.phantom.head import head_phantom
 from pdgx.phantom.model import Phantom
 from pdgx.phantom.read import read_phantom
 from pdgx.sequence.model import Sequence
+from pdgx.sequence.raster import sequence_from_arrays
 from pdgx.sequence.read import read_sequence
 from pdgx.version import __version__
 
@@ -19,4 +20,5 @@ __all__ = [
     "head_phantom",
     "read_phantom",
     "read_sequence",
+    "sequence_from_arrays",
 ]

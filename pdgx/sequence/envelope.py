@@ -29,3 +29,31 @@ def polar(magnitude: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     whole = np.rint(halves)
     signed = np.where(whole.astype(np.int64) & 1, -magnitude, magnitude)
     return signed + 0j if (halves == whole).all() else signed * np.exp(1j * np.pi * (halves - whole))
+
+
+class ShapeLibrary:
+    """Collects envelopes so that scaled copies share one shape, which then is solved once."""
+
+    _COMPARED = 32
+
+    def __init__(self) -> None:
+        self.shapes: list[PulseShape] = []
+        self._alike: dict[tuple[float, ...], list[int]] = {}
+
+    def add(self, shape: PulseShape, rounding: float) -> tuple[int, complex]:
+        """The index of a shape of peak one and its factor, which give `shape` to within `rounding` at every sample."""
+        timing = np.round([shape.edges[0], shape.edges[-1], shape.centre], 12).tolist()
+        alike = self._alike.setdefault((len(shape.samples), *timing), [])
+        for index in alike[: -self._COMPARED - 1 : -1]:
+            known = self.shapes[index]
+            factor = np.vdot(known.samples, shape.samples) / np.vdot(known.samples, known.samples)
+            same_cells = np.abs(known.edges - shape.edges).max() < 1e-12
+            if same_cells and np.abs(factor * known.samples - shape.samples).max() <= rounding:
+                return index, complex(factor)
+        peak = complex(shape.samples[np.argmax(np.abs(shape.samples))])
+        if abs(peak) < 1e-100:
+            peak = 0j
+        alike.append(len(self.shapes))
+        unit = shape.samples / peak if peak else np.ones_like(shape.samples)
+        self.shapes.append(PulseShape(shape.edges, unit, shape.centre))
+        return alike[-1], peak

@@ -3,17 +3,18 @@
 from pdgx.errors import PdgxError
 
 MAX_BLOCKS = 20_000_000
-MAX_SAMPLES = 500_000_000
+MAX_SAMPLES = 200_000_000
 """ADC samples in a sequence."""
 MAX_READOUT_SAMPLES = 10_000_000
 MAX_SHAPE_SAMPLES = 10_000_000
 """Samples in one shape."""
-MAX_WAVEFORM_SAMPLES = 20_000_000
-"""Samples of distinct waveforms that a small file may unpack into; a large file may hold one per byte."""
+MAX_WAVEFORM_SAMPLES = 30_000_000
+"""Samples of distinct waveforms that a file may unpack into, besides 20 for each of its bytes."""
 MAX_CORNERS = 100_000_000
 """Gradient corners on one axis."""
 MAX_EXTENSIONS = 1000
 """Extensions on one block."""
+MAX_LABELS = 100
 MAX_DURATION = 1e6
 """Seconds."""
 MAX_MAGNITUDE = 1e15
@@ -33,7 +34,7 @@ class Budget:
     """Counts the waveform samples that a file unpacks into, so that many large shapes are refused like one."""
 
     def __init__(self, file_size: int) -> None:
-        self.limit = MAX_WAVEFORM_SAMPLES + 2 * file_size
+        self.limit = MAX_WAVEFORM_SAMPLES + 20 * file_size
         self.spent = 0.0
 
     def spend(self, samples: float, place: str) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdgx.errors import PdgxError, warn
-from pdgx.sequence.limits import MAX_CORNERS, MAX_EXTENSIONS, check_limit
+from pdgx.sequence.limits import MAX_CORNERS, MAX_EXTENSIONS, MAX_LABELS, check_limit
 from pdgx.sequence.pulseq.header import Header
 from pdgx.sequence.pulseq.sections import Section, Table, quote, read_table
 
@@ -19,7 +19,6 @@ _COLUMNS = {
     "ROTATIONS": "id w x y z",
     "RF_SHIMS": "id channels",
 }
-_MAX_LABELS = 100
 
 
 @dataclass(frozen=True)
@@ -130,7 +129,7 @@ def label_values(extensions: Mapping[str, Uses], blocks: np.ndarray) -> dict[str
             names, codes = np.unique(
                 [words[2][:32].replace("NOSLC", "NOSCL") for words in uses.rows], return_inverse=True
             )
-            check_limit(len(names), _MAX_LABELS, uses.section.file, "different labels")
+            check_limit(len(names), MAX_LABELS, uses.section.file, "different labels")
             codes = codes[uses.chosen]
             for code, name in enumerate(names.tolist()):
                 if (own := codes == code).any():
@@ -183,8 +182,8 @@ def with_soft_delays(
                 f"its soft delays are {', '.join(map(quote, sorted(set(hints))))}" if hints else "it has none to set"
             )
             raise PdgxError(f"{file}: there is no soft delay {name!r}; {known}.")
-        if not math.isfinite(value):
-            raise PdgxError(f"{file}: soft delay {name} is {value}; give a time in seconds.")
+        if value > 100:
+            warn(f"{file}: soft delay {name} is set to {value:g} s, which looks like ms or µs; give it in seconds.")
     if uses is None:
         return durations
     wanted = np.full(len(hints), np.nan)

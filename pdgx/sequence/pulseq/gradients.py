@@ -47,7 +47,7 @@ class GradientEvents:
     def _add(self, row: int, first: float) -> None:
         table, raster = self._table, self._header.gradient_raster
         samples = self._shapes.get(table, row, "shape_id")
-        self._shapes.budget.spend(2 * len(samples), f"{table.section.file}, gradient {table['id'][row]:.0f}")
+        self._shapes.budget.spend(len(samples), f"{table.section.file}, gradient {table['id'][row]:.0f}")
         samples = samples * table["amplitude"][row]
         old, time_id, last = self._header.minor < 5, table["time_id"][row], table["last"][row]
         centred = time_id == 0

@@ -60,7 +60,7 @@ def _fov(section: Section, row: int, words: list[str], minor: int) -> tuple[floa
 def read_header(version: Section, section: Section) -> Header:
     """Parse [VERSION] and [DEFINITIONS]."""
     minor = _minor_version(version)
-    definitions, rasters, fov = {}, dict(_RASTERS), None
+    definitions, rasters, stated = {}, dict(_RASTERS), None
     for row, (key, *words) in enumerate(section.rows()):
         definitions[key] = " ".join(words)
         if key in rasters:
@@ -68,7 +68,8 @@ def read_header(version: Section, section: Section) -> Header:
             if not 1e-10 <= rasters[key] <= 0.1:
                 section.refuse(row, f"{key} is {rasters[key]:g} s, which is no raster time", "give it in seconds")
         elif key == "FOV":
-            fov = _fov(section, row, words, minor)
+            stated = row, words
+    fov = _fov(section, *stated, minor) if stated else None
     if minor >= 4 and (missing := [key for key in _RASTERS if key not in definitions]):
         assumed = ", ".join(f"{key} {_RASTERS[key]:g}" for key in missing)
         warn(f"{section.file}: [DEFINITIONS] lacks raster times, so pdgx assumes {assumed}; add the right ones.")

@@ -1,6 +1,7 @@
 """Sequences that are still pypulseq objects."""
 
 import copy
+import inspect
 import tempfile
 import warnings
 from pathlib import Path
@@ -22,7 +23,9 @@ def pulseq_text(source: Any) -> str:
         warnings.simplefilter("ignore")  # hardware timing rules do not bind a simulation
         path = Path(folder) / "sequence.seq"
         try:
-            copy.deepcopy(source).write(str(path))
+            known = inspect.signature(source.write).parameters
+            skipped = {name: False for name in ("check_timing", "create_signature") if name in known}
+            copy.deepcopy(source).write(str(path), **skipped)
         except Exception as error:
             cause = " ".join(f"{type(error).__name__}: {error}".split())
             raise PdgxError(f"the pypulseq sequence cannot be written ({cause}); make its write() succeed.") from error

@@ -69,7 +69,7 @@ def _shape(table: Table, row: int, header: Header, shapes: Shapes) -> tuple[Puls
     place = f"{table.section.file}, RF event {table['id'][row]:.0f}"
     magnitude = shapes.get(table, row, "mag_id")
     count = len(magnitude)
-    shapes.budget.spend(2 * count, place)
+    shapes.budget.spend(count, place)
     cycles = shapes.matching(table, row, "phase_id", count) if table["phase_id"][row] else np.zeros(count)
     samples = polar(magnitude, cycles)
     if table["time_id"][row]:
@@ -107,14 +107,14 @@ def read_pulse_events(section: Section, header: Header, shapes: Shapes) -> Pulse
     made = [_shape(table, row, header, shapes) for row in rows]
     end = np.round(table["delay"] * 1e3, 3) + np.array([length for _, length in made])[shape]
 
-    shim, shims = np.full(len(table), -1), []
+    shim, shims = np.full(len(table), -1), list[np.ndarray]()
     if table["shim_mag_id"].any():
         rows, group = _distinct(table, "shim_mag_id", "shim_phase_id")
         numbers = np.full(len(rows), -1)
         for index, row in enumerate(rows):
             if table["shim_mag_id"][row]:
                 weights = shapes.get(table, row, "shim_mag_id")
-                shapes.budget.spend(2 * len(weights), f"{section.file}, RF event {table['id'][row]:.0f}")
+                shapes.budget.spend(len(weights), f"{section.file}, RF event {table['id'][row]:.0f}")
                 numbers[index] = len(shims)
                 shims.append(polar(weights, shapes.matching(table, row, "shim_phase_id", len(weights))))
         shim = numbers[group]

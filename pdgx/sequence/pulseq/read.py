@@ -107,7 +107,7 @@ def _readouts(
     blocks = np.flatnonzero(_of_blocks(table["num"], adc))
     rows = adc[blocks]
     check_limit(table["num"][rows].sum(), limits.MAX_SAMPLES, table.section.file, "ADC samples")
-    modulation, modulations, numbers = np.full(len(table), -1), [], dict[float, int]()
+    modulation, modulations, numbers = np.full(len(table), -1), list[np.ndarray](), dict[float, int]()
     for row in np.flatnonzero(table["phase_id"]).tolist():
         phases = shapes.matching(table, row, "phase_id", int(table["num"][row]))
         modulation[row] = numbers.setdefault(table["phase_id"][row], len(numbers))

@@ -1,6 +1,7 @@
 """MRI simulation with phase distribution graphs and Bloch-resolved RF."""
 
 from pdgx.errors import PdgxError, PdgxWarning
+from pdgx.output.archive import load_result
 from pdgx.output.result import Result
 from pdgx.phantom.head import head_phantom
 from pdgx.phantom.model import Phantom
@@ -18,6 +19,7 @@ __all__ = [
     "Sequence",
     "__version__",
     "head_phantom",
+    "load_result",
     "read_phantom",
     "read_sequence",
     "sequence_from_arrays",

@@ -11,7 +11,7 @@ from pdgx.sequences._gradient_echo import SPOILER_CYCLES
 from pdgx.sequences._gradients import RASTER, shortest, ticks, trapezoid, trapezoids
 from pdgx.sequences._parts import read_line, select
 from pdgx.sequences._pulses import gaussian_pulse
-from pdgx.sequences._scan import Count, Finite, Positive, Scan, protocol, settle
+from pdgx.sequences._scan import Brief, Count, Finite, Positive, Scan, protocol, settle
 
 FAT_SHIFT = -3.4
 """ppm."""
@@ -22,8 +22,8 @@ def epi(
     *,
     flip: Finite = 90.0,
     tr: Positive | None = None,
-    te: Positive | None = None,
-    readout: Positive = 0.5e-3,
+    te: Brief | None = None,
+    readout: Brief = 0.5e-3,
     shots: Count = 1,
     fat_saturation: bool = False,
     **keywords: Any,
@@ -41,8 +41,8 @@ def se_epi(
     flip: Finite = 90.0,
     refocusing_flip: Finite = 180.0,
     tr: Positive | None = None,
-    te: Positive | None = None,
-    readout: Positive = 0.5e-3,
+    te: Brief | None = None,
+    readout: Brief = 0.5e-3,
     shots: Count = 1,
     fat_saturation: bool = False,
     **keywords: Any,
@@ -68,9 +68,10 @@ def _echo_planar(
         raise PdgxError(f"shots={shots} does not divide the {lines} lines; choose a number that does.")
     excitation = select(flip, scan.thickness, 3e-3)
     refocusing = None if refocusing_flip is None else select(refocusing_flip, scan.thickness, 4e-3, use="r")
-    saturation = gaussian_pulse(110, 8e-3, 434, use="s").tuned(ppm=FAT_SHIFT)
+    saturation = gaussian_pulse(90, 8e-3, 434, use="s").tuned(ppm=FAT_SHIFT)
     crusher = trapezoid("z", SPOILER_CYCLES / scan.thickness)
-    spoiler = trapezoid("z", 2.5 * crusher.area)
+    # Well above the crushers and the refocusing gradient together, which could otherwise rephase saturated fat.
+    spoiler = trapezoid("z", 5 * crusher.area)
     rephaser = trapezoid("z", excitation.rephasing)
     line = read_line(scan.matrix[0], scan.fov[0], readout)
     blip = trapezoid("y", shots / scan.fov[1])
@@ -112,8 +113,10 @@ def _echo_planar(
                 sign = (-1) ** echo
                 if echo:
                     builder.block(blip, trapezoid("x", -sign * mismatch, blip.duration))
-                events = line.gradient.scaled(sign), *line.receiver(0.0, repetition is not None)
-                builder.block(*events, LIN=row, REV=echo % 2, SLC=label, REP=repetition or 0)
+                receiver = line.receiver(0.0, repetition is not None)
+                builder.block(
+                    line.gradient.scaled(sign), *receiver, LIN=row, REV=echo % 2, SLC=label, REP=repetition or 0
+                )
             builder.block(spoiler)
         builder.wait_until(origin + tr)
     return builder.sequence(scan.path)

@@ -9,7 +9,7 @@ from pdgx.errors import PdgxError
 from pdgx.sequence.model import Sequence
 from pdgx.sequences._gradients import RASTER, rotate, shortest, ticks, trapezoids
 from pdgx.sequences._parts import read_line, select, select_everything, spoiling_phase
-from pdgx.sequences._scan import Count, Finite, Positive, Scan, protocol, settle
+from pdgx.sequences._scan import Brief, Count, Finite, Positive, Scan, protocol, settle
 
 SPOILER_CYCLES = 4
 """Cycles of dephasing across the slice."""
@@ -20,8 +20,8 @@ def flash(
     *,
     flip: Finite = 15.0,
     tr: Positive | None = None,
-    te: Positive | None = None,
-    readout: Positive = 2e-3,
+    te: Brief | None = None,
+    readout: Brief = 2e-3,
     rf_spoiling: Finite = 117.0,
     hard_pulses: bool = False,
     caipi: bool = False,
@@ -59,12 +59,12 @@ def flash(
         origin = builder.time
         for place, (label, positions) in enumerate(scan.groups):
             # The receiver follows the partition encoding, so that the slab's centre is the image's.
-            receiver = (phase + 2 * np.pi * kz * float(np.mean(positions))) % (2 * np.pi)
+            adc_phase = (phase + 2 * np.pi * kz * float(np.mean(positions))) % (2 * np.pi)
             builder.wait_until(origin + place * slot)
             builder.block(*selection.at(positions, phase, band_step))
             builder.block(*trapezoids((line.prephasing, ky, selection.rephasing + kz), before))
             builder.wait_until(origin + place * slot + start)
-            builder.block(line.gradient, *line.receiver(receiver, repetition is not None), SLC=label, **labels)
+            builder.block(line.gradient, *line.receiver(adc_phase, repetition is not None), SLC=label, **labels)
             builder.block(*trapezoids((read_spoiler, -ky, slice_spoiler - kz), after))
         builder.wait_until(origin + tr)
     return builder.sequence(scan.path)
@@ -75,8 +75,8 @@ def radial(
     *,
     flip: Finite = 15.0,
     tr: Positive | None = None,
-    te: Positive | None = None,
-    readout: Positive = 2e-3,
+    te: Brief | None = None,
+    readout: Brief = 2e-3,
     rf_spoiling: Finite = 117.0,
     spokes: Count | None = None,
     **keywords: Any,
@@ -105,8 +105,8 @@ def radial(
             builder.block(*selection.at(positions, phase))
             builder.block(*trapezoids(turn @ [line.prephasing, 0, selection.rephasing], before))
             builder.wait_until(origin + place * slot + start)
-            events = *rotate([line.gradient], turn), *line.receiver(phase, repetition is not None)
-            builder.block(*events, LIN=spoke, SLC=label, REP=repetition or 0)
+            receiver = line.receiver(phase, repetition is not None)
+            builder.block(*rotate([line.gradient], turn), *receiver, LIN=spoke, SLC=label, REP=repetition or 0)
             # RF spoiling needs the same moment in every repetition, so the spoke is rewound.
             builder.block(*trapezoids(turn @ [line.rewinding, 0, 0] + spoiler, after))
         builder.wait_until(origin + tr)
@@ -118,8 +118,8 @@ def bssfp(
     *,
     flip: Finite = 90.0,
     tr: Positive | None = None,
-    te: Positive | None = None,
-    readout: Positive = 2e-3,
+    te: Brief | None = None,
+    readout: Brief = 2e-3,
     phase_increment: Finite = 180.0,
     half_flip: bool = True,
     **keywords: Any,
@@ -155,8 +155,8 @@ def bssfp(
             builder.block(*selection.at(positions, phase))
             builder.block(*trapezoids((line.prephasing, ky, selection.rephasing), encode))
             builder.wait_until(origin + selection.duration / 2 + te - line.echo)
-            events = line.gradient, *line.receiver(phase, repetition is not None)
-            builder.block(*events, LIN=row, SLC=label, REP=repetition or 0)
+            receiver = line.receiver(phase, repetition is not None)
+            builder.block(line.gradient, *receiver, LIN=row, SLC=label, REP=repetition or 0)
             builder.wait_until(origin + tr - encode)
             builder.block(*trapezoids((line.rewinding, -ky, selection.rephasing), encode))
     return builder.sequence(scan.path)

@@ -11,7 +11,7 @@ from pdgx.sequence.model import Sequence
 from pdgx.sequences._gradient_echo import SPOILER_CYCLES
 from pdgx.sequences._gradients import RASTER, shortest, ticks, trapezoid, trapezoids
 from pdgx.sequences._parts import read_line, select
-from pdgx.sequences._scan import Count, Finite, Positive, Scan, protocol, settle
+from pdgx.sequences._scan import Brief, Count, Finite, Positive, Scan, protocol, settle
 
 
 @protocol
@@ -20,10 +20,10 @@ def rare(
     flip: Finite = 90.0,
     refocusing_flip: Finite | Annotated[list[Finite], Field(min_length=1)] = 120.0,
     tr: Positive | None = None,
-    te: Positive = 45e-3,
-    readout: Positive = 1e-3,
+    te: Brief = 45e-3,
+    readout: Brief = 1e-3,
     echoes: Count | None = None,
-    echo_spacing: Positive | None = None,
+    echo_spacing: Brief | None = None,
     **keywords: Any,
 ) -> Sequence:
     """CPMG trains of `echoes` lines; TR is 500 ms and the spacing 9 ms unless given or too short.
@@ -76,8 +76,8 @@ def rare(
                 builder.block(*selection.at(positions, np.pi / 2))
                 builder.block(*trapezoids((nudge, ky, crusher), encode))
                 builder.wait_until(start + half + spacing / 2 - line.duration / 2)
-                events = line.gradient, *line.receiver(0.0, repetition is not None)
-                builder.block(*events, LIN=row, SLC=label, REP=repetition or 0)
+                receiver = line.receiver(0.0, repetition is not None)
+                builder.block(line.gradient, *receiver, LIN=row, SLC=label, REP=repetition or 0)
                 builder.wait_until(start + spacing - encode)
                 builder.block(*trapezoids((-nudge, -ky, crusher), encode))
             builder.block(spoiler)

@@ -7,18 +7,37 @@ from pathlib import Path
 from typing import Annotated, Any, ParamSpec, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator, validate_call
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+    validate_call,
+)
 
 from pdgx.errors import PdgxError
 from pdgx.sequence.model import Sequence
 from pdgx.sequences._builder import Builder
 from pdgx.sequences._gradients import RASTER, ticks
 
+
+def _in_seconds(time: float) -> float:
+    if time >= 2:
+        raise ValueError(f"{time:g} would outlast the signal; give times in seconds")
+    return time
+
+
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Brief = Annotated[Positive, AfterValidator(_in_seconds)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
 Keywords = ParamSpec("Keywords")
 
+LARGEST_LENGTH = 2.0
+"""m."""
 ORIENTATIONS = {
     "axial": ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
     "sagittal": ((0, 0, 1), (1, 0, 0), (0, 1, 0)),
@@ -63,6 +82,9 @@ class Scan(BaseModel):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        for name in ("fov", "slice_thickness", "slice_positions"):
+            if np.abs(getattr(self, name)).max() >= LARGEST_LENGTH:
+                raise ValueError(f"{name}={getattr(self, name)} is beyond any scanner; give lengths in metres")
         if len(self.slice_positions) % self.multiband:
             raise ValueError(f"multiband={self.multiband} needs a multiple of {self.multiband} slice_positions")
         if len(self.fov) == 3 and "slice_thickness" in self.model_fields_set:

@@ -11,7 +11,7 @@ from pdgx.sequences._builder import Adc
 from pdgx.sequences._gradient_echo import SPOILER_CYCLES
 from pdgx.sequences._gradients import MAX_GRADIENT, MAX_SLEW, RASTER, arbitrary_gradient, shortest, ticks, trapezoids
 from pdgx.sequences._parts import select, spoiling_phase
-from pdgx.sequences._scan import Count, Finite, Positive, Scan, protocol, settle
+from pdgx.sequences._scan import Brief, Count, Finite, Positive, Scan, protocol, settle
 
 
 def _arm(radius: float, turns: float, steps: int) -> np.ndarray:
@@ -31,8 +31,8 @@ def spiral(
     *,
     flip: Finite = 15.0,
     tr: Positive | None = None,
-    te: Positive | None = None,
-    readout: Positive = 20e-3,
+    te: Brief | None = None,
+    readout: Brief = 20e-3,
     rf_spoiling: Finite = 117.0,
     interleaves: Count | None = None,
     **keywords: Any,

@@ -107,8 +107,8 @@ def _advance(spins: np.ndarray, wave: np.ndarray, turn: complex, e1: float, tabl
 
 @_compiled
 def play(
-    nodes: tuple[np.ndarray, np.ndarray, np.ndarray],
-    weights: tuple[np.ndarray, np.ndarray, np.ndarray],
+    nodes: tuple[np.ndarray, ...],
+    weights: tuple[np.ndarray, ...],
     initial: np.ndarray,
     tables: np.ndarray,
     layout: np.ndarray,

@@ -54,7 +54,7 @@ def bloch_signal(
     voxels = _voxels(timeline, phantom, larmor, initial, point, counts, with_t2dash="t2dash" not in ignored)
     coils = np.ones((1, len(phantom))) if phantom.coils is None else to_numpy(phantom.coils)
     gains = (coils * to_numpy(phantom.pd)).T
-    heard = np.flatnonzero(gains.any(axis=1))
+    heard = np.flatnonzero(gains.any(axis=1)).tolist()
     for index in heard:
         _check_size(voxels[index], index, len(timeline.pulses_before), max_isochromats)
 

@@ -72,5 +72,5 @@ def check_sequence(sequence: Sequence) -> None:
     check_limit(np.sum(readouts.count), MAX_SAMPLES, name, "ADC samples")
     if (readouts.dwell <= 0).any():
         refuse("readouts.dwell", "be more than 0")
-    ends = readouts.start + readouts.count * readouts.dwell
+    ends = readouts.start + (readouts.count - 0.5) * readouts.dwell  # the last samples, since files round the dwell
     check_order(readouts.start, ends, "readout", lambda index: f"{name}, readout {index}")

@@ -37,8 +37,8 @@ class Budget:
         self.limit = MAX_WAVEFORM_SAMPLES + 20 * file_size
         self.spent = 0.0
 
-    def spend(self, samples: float, place: str) -> None:
-        """Call before making an array of `samples` values."""
+    def spend(self, samples: float, place: str, weight: int = 1) -> None:
+        """Call before making an array of `samples` values; one that takes interpolation has a `weight` of 2."""
         check_limit(samples, MAX_SHAPE_SAMPLES, place, "samples in one shape")
-        self.spent += samples
+        self.spent += weight * samples
         check_limit(self.spent, self.limit, place, "samples in all waveforms")

@@ -57,7 +57,7 @@ def read_sequence(
     text = decode(data, file)
     if not text or text.isspace():
         raise PdgxError(f"{file}: the file is empty; check how it was written.")
-    if _JSON.match(text):
+    if _JSON.match(text) or (file.lower().endswith(".json") and "[BLOCKS]" not in text):
         from pdgx.sequence.gammastar.read import parse_gammastar  # its schemas take time to build
 
         options.allow_only(("rf_reference", "adc_reference", "fm_sign"), file, "a gammaSTAR raw list")

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from pdgx.errors import PdgxError
+from pdgx.errors import PdgxError, warn
 from pdgx.sequence.gammastar.schema import Block, from_lua
 from pdgx.sequence.limits import MAX_BLOCKS, check_limit
 from pdgx.text import parse_json_values
@@ -48,6 +48,17 @@ def _unwrap(values: list[Any], file: str) -> tuple[Any, dict[str, Any]]:
     raise _refusal(document, file)
 
 
+def _warn_of_nulls(listing: list[dict[str, Any]], blocks: list[Block], file: str) -> None:
+    """Null is right for an absent event. In one that is played, it is how JSON writers spell NaN."""
+    for number, (fields, block) in enumerate(zip(listing, blocks, strict=True), 1):
+        keys = [f"grad{axis}_tstart" for axis in "xyz" if getattr(block, f"grad{axis}_v")]
+        keys += ["rf_phs", "rf_frq", "rf_asym"] * bool(block.rf_v) + ["adc_phs", "adc_frq"] * bool(block.adc_header)
+        for key in keys:
+            if fields.get(key, 0) is None:
+                warn(f"{file}, block {number}: {key} is null, so {getattr(block, key):g} is used; give it a number.")
+                return
+
+
 def read_blocks(text: str, file: str) -> tuple[list[Block], dict[str, Any]]:
     """The blocks in file order, and the `sequenceData` object around them if there is one."""
     listing, document = _unwrap(parse_json_values(text, file), file)
@@ -70,4 +81,5 @@ def read_blocks(text: str, file: str) -> tuple[list[Block], dict[str, Any]]:
             cause = problem["msg"].removeprefix("Value error, ")
             cause = "a JSON object belongs here" if problem["type"] == "model_type" else cause[0].lower() + cause[1:]
             raise PdgxError(f"{place}: {cause}; correct it, or export the raw list again.") from None
+    _warn_of_nulls(listing, blocks, file)
     return blocks, document

@@ -58,7 +58,7 @@ def _waveform(block: Block, options: ReadOptions, budget: Budget, place: str) ->
     phases = np.concatenate([[0], np.cumsum(2 * np.pi * fm * widths)])
     phases -= np.interp(centre if options.rf_reference == "centre" else 0, edges, phases)
     parts = np.maximum(np.ceil(np.abs(np.diff(phases)) / _PHASE_STEP), 1)
-    budget.spend(parts.sum(), place)
+    budget.spend(parts.sum(), place, weight=2)
     parts = parts.astype(np.int64)
     cell, part = np.repeat(np.arange(len(am)), parts), ragged_indices(np.zeros_like(parts), parts)
     fine = np.append(edges[cell] + widths[cell] * part / parts[cell], length)

@@ -33,8 +33,10 @@ def centred_corners(samples: np.ndarray, first: float, last: float | None) -> tu
     ends_well = last is None or abs(restored[-1] - last) <= slack
     if ends_well and _roughness(restored) <= 3 * _roughness(between) + 4 * count * slack:
         # Rounding in the file would leave a ripple on plateaus.
-        level = (samples[1:] == samples[:-1]) & (np.abs(restored[1:-1] - samples[1:]) <= slack)
-        restored[1:-1][level] = samples[1:][level]
+        before, after = np.concatenate([samples[:1], samples]), np.concatenate([samples, samples[-1:]])
+        level = (before == after) & (np.abs(restored - after) <= slack)
+        level[[0, -1]] &= level[[1, -2]]
+        restored[level] = after[level]
         final = float(restored[-1]) if abs(restored[-1]) > slack else 0.0
         return *_with_area(np.arange(count + 1.0), restored, samples.sum()), final
     times = np.concatenate([[0], np.arange(count) + 0.5, [count]])

@@ -109,9 +109,7 @@ def read_extensions(blocks: Table, section: Section, tables: list[Section], head
         references = Table(section, {"id": lists["id"], "ref": lists["ref"] * own})
         chosen = references.resolve("ref", np.array(list(positions)), f"extension {name}")[entries]
         found[name] = Uses(table, rows, owners[chosen >= 0], chosen[chosen >= 0])
-    lists.require(
-        np.isin(lists["type"], list(types)), "type", "the number of an extension table; is the file cut short"
-    )
+    lists.require(np.isin(lists["type"], list(types)), "type", "the number of an extension table in the file")
     if ignored:
         names = ", ".join(quote(table.rows()[0][1]) for table in ignored[:10])
         warn(f"{ignored[0].place(0)}: ignoring the unknown extension {names}; whatever it does is not simulated.")

@@ -40,6 +40,7 @@ class GradientEvents:
         self._counts = [4] * len(trap)
         self._final = [0.0] * len(trap)
         self._continues = [False] * len(trap)
+        shapes.reserve(table["shape_id"])
         for row in range(len(table)):
             self._add(row, table["first"][row])
         self.end = np.concatenate([times[:, -1], [corners[-1] for corners in self._times[1:]]])
@@ -47,7 +48,6 @@ class GradientEvents:
     def _add(self, row: int, first: float) -> None:
         table, raster = self._table, self._header.gradient_raster
         samples = self._shapes.get(table, row, "shape_id")
-        self._shapes.budget.spend(len(samples), f"{table.section.file}, gradient {table['id'][row]:.0f}")
         samples = samples * table["amplitude"][row]
         old, time_id, last = self._header.minor < 5, table["time_id"][row], table["last"][row]
         centred = time_id == 0
@@ -72,7 +72,7 @@ class GradientEvents:
     def _continued(self, events: np.ndarray, durations: np.ndarray) -> np.ndarray:
         """Before 1.5 a shape starts where the previous block's gradient ended; such a start gets its own corners."""
         waiting = np.flatnonzero(np.append(self._continues, False)[events[1:]] & (events[:-1] >= self._traps)) + 1
-        waiting = waiting[self.end[events[waiting - 1]] >= durations[waiting - 1] - 1]
+        waiting = waiting[self.end[events[waiting - 1]] >= durations[waiting - 1] - self._header.gradient_raster / 2]
         events, made = events.copy(), dict[tuple[int, float], int]()
         for block in waiting.tolist():
             event, first = int(events[block]), self._final[events[block - 1]]
@@ -80,18 +80,23 @@ class GradientEvents:
                 key = event, float(f"{first:.7g}")
                 if key not in made:
                     made[key] = len(self._counts)
+                    self._shapes.reserve(self._table["shape_id"][[event - self._traps]])
                     self._add(event - self._traps, first)
                 events[block] = made[key]
         return events
 
-    def place(self, events: np.ndarray, bounds: np.ndarray) -> Gradient:
-        """One axis in ns, from each block's event (or -1) and the (blocks + 1,) times between blocks."""
+    def place(self, played: list[np.ndarray], bounds: np.ndarray) -> list[Gradient]:
+        """Each axis in ns, from each block's event on it (or -1) and the (blocks + 1,) times between blocks."""
         if any(self._continues):
-            events = self._continued(events, np.diff(bounds))
+            played = [self._continued(events, np.diff(bounds)) for events in played]
+        corners = max(np.append(self._counts, 0)[events].sum() for events in played)
+        check_limit(corners, MAX_CORNERS, self._table.section.file, "gradient corners on one axis")
+        return [self._axis(events, bounds) for events in played]
+
+    def _axis(self, events: np.ndarray, bounds: np.ndarray) -> Gradient:
         blocks = np.flatnonzero(events >= 0)
         sizes = np.array(self._counts, np.int64)
         counts = sizes[events[blocks]]
-        check_limit(counts.sum(), MAX_CORNERS, self._table.section.file, "gradient corners on one axis")
         index = ragged_indices((np.cumsum(sizes) - sizes)[events[blocks]], counts)
         times = np.concatenate(self._times)[index]
         times += np.repeat(bounds[blocks], counts)

@@ -92,9 +92,9 @@ def check_signature(section: Section, data: bytes) -> None:
             for content in (signed.removesuffix(b"\n"), signed, signed.removesuffix(b"\r\n"))
         )
 
-    if matches(data[: data.rfind(b"[SIGNATURE]")]):
+    if matches(data[: data.rfind(b"\n[SIGNATURE]") + 1]):
         return
-    text = section.source[: section.source.rfind("[", 0, section.source.rfind("SIGNATURE]", 0, section.begin))]
+    text = section.source[: section.source.rfind("\n", 0, section.begin) + 1]
     if not matches(text.encode("utf-8", "replace")):
         warn(
             f"{section.place()}: the signature does not match, so the file changed after it was written; "

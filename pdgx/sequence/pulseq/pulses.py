@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pdgx.errors import warn
 from pdgx.sequence.corners import ragged_indices
 from pdgx.sequence.envelope import make_shape, peak_time, polar
 from pdgx.sequence.model import PulseShape
@@ -57,7 +58,7 @@ def _cells(
         return np.arange(len(times) + 1) * round(dwell, 3), samples
     widths, steps = np.diff(times), np.diff(samples)
     parts = np.where(steps == 0, 1, np.maximum(np.ceil(widths / raster - 1e-6), 1)) * (widths > 0)
-    shapes.budget.spend(parts.sum(), place)
+    shapes.budget.spend(parts.sum(), place, weight=2)
     parts = parts.astype(np.int64)
     line, part = np.repeat(np.arange(len(parts)), parts), ragged_indices(np.zeros_like(parts), parts)
     edges = np.append(times[line] + widths[line] * part / parts[line], times[-1])
@@ -69,7 +70,6 @@ def _shape(table: Table, row: int, header: Header, shapes: Shapes) -> tuple[Puls
     place = f"{table.section.file}, RF event {table['id'][row]:.0f}"
     magnitude = shapes.get(table, row, "mag_id")
     count = len(magnitude)
-    shapes.budget.spend(count, place)
     cycles = shapes.matching(table, row, "phase_id", count) if table["phase_id"][row] else np.zeros(count)
     samples = polar(magnitude, cycles)
     if table["time_id"][row]:
@@ -84,8 +84,10 @@ def _shape(table: Table, row: int, header: Header, shapes: Shapes) -> tuple[Puls
     if header.minor >= 5:
         centre = table["center"][row] * 1e3
         if not -header.rf_raster <= centre <= edges[-1] + header.rf_raster:
-            cause = f"the centre at {centre / 1e3:g} µs lies outside the pulse, which lasts {edges[-1] / 1e3:g} µs"
-            table.section.refuse(row, cause)
+            warn(
+                f"{place}: the centre at {centre / 1e3:g} µs lies outside the pulse of {edges[-1] / 1e3:g} µs, "
+                "so its nearer end is used; count the centre from the start of the shape."
+            )
     centre = min(max(centre, edges[0]), edges[-1])
     return make_shape(edges / 1e9, samples, float(centre) / 1e9), edges[-1]
 
@@ -98,25 +100,30 @@ def _distinct(table: Table, *names: str) -> tuple[list[int], np.ndarray]:
     return list(seen.values()), np.searchsorted(list(seen.values()), first)
 
 
+def _shims(table: Table, shapes: Shapes) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each row's index into the shims that the pTx dialect's two extra columns give, with phases in rad."""
+    rows, group = _distinct(table, "shim_mag_id", "shim_phase_id")
+    numbers, shims = np.full(len(rows), -1), list[np.ndarray]()
+    for index, row in enumerate(rows):
+        if table["shim_mag_id"][row]:
+            magnitudes, phases = shapes.plain(table, row, "shim_mag_id"), shapes.plain(table, row, "shim_phase_id")
+            if len(magnitudes) != len(phases):
+                table.section.refuse(row, f"the shim has {len(magnitudes)} magnitudes and {len(phases)} phases")
+            shapes.budget.spend(len(phases), f"{table.section.file}, RF event {table['id'][row]:.0f}")
+            numbers[index] = len(shims)
+            shims.append(magnitudes * np.exp(1j * phases))
+    return numbers[group], shims
+
+
 def read_pulse_events(section: Section, header: Header, shapes: Shapes) -> PulseEvents:
     """Parse [RF]. Rows that differ only in amplitude, delay, frequency or phase share a shape."""
     table = _table(section, header.minor)
     table.require_unique_ids()
     table.require_times("delay")
     rows, shape = _distinct(table, "mag_id", "phase_id", "time_id", "center")
+    shapes.reserve(table["mag_id"][rows])
     made = [_shape(table, row, header, shapes) for row in rows]
     end = np.round(table["delay"] * 1e3, 3) + np.array([length for _, length in made])[shape]
 
-    shim, shims = np.full(len(table), -1), list[np.ndarray]()
-    if table["shim_mag_id"].any():
-        rows, group = _distinct(table, "shim_mag_id", "shim_phase_id")
-        numbers = np.full(len(rows), -1)
-        for index, row in enumerate(rows):
-            if table["shim_mag_id"][row]:
-                weights = shapes.get(table, row, "shim_mag_id")
-                shapes.budget.spend(len(weights), f"{section.file}, RF event {table['id'][row]:.0f}")
-                numbers[index] = len(shims)
-                shims.append(polar(weights, shapes.matching(table, row, "shim_phase_id", len(weights))))
-        shim = numbers[group]
     use = np.array(list(_USES))[table["use"].astype(int)] if header.minor >= 5 else np.full(len(table), "u")
-    return PulseEvents(table, use, end, shape, [envelope for envelope, _ in made], shim, shims)
+    return PulseEvents(table, use, end, shape, [envelope for envelope, _ in made], *_shims(table, shapes))

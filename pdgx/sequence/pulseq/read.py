@@ -66,9 +66,9 @@ def _of_blocks(values: np.ndarray, events: np.ndarray) -> np.ndarray:
     return np.append(values, 0)[events]
 
 
-def _check_fit(blocks: Table, durations: np.ndarray, ends: Mapping[str, np.ndarray]) -> None:
+def _check_fit(blocks: Table, durations: np.ndarray, ends: Mapping[str, np.ndarray], slack: float | np.ndarray) -> None:
     for what, end in ends.items():
-        if (late := end > durations + _SLACK).any():
+        if (late := end > durations + slack).any():
             row = int(np.argmax(late))
             blocks.section.refuse(
                 row,
@@ -163,22 +163,26 @@ def parse_pulseq(text: str, file: str, data: bytes | None, soft_delays: Mapping[
     played = {axis: blocks.resolve(f"g{axis}", gradient_events.ids, "[TRAP] or [GRADIENTS]") for axis in "xyz"}
     extensions = read_extensions(blocks, sections["EXTENSIONS"], tables, header)
 
+    # The file rounds each dwell to 1 ns, which adds up over a readout.
+    readout_ends = _of_blocks(np.round(adc_table["delay"] * 1e3 + adc_table["num"] * adc_table["dwell"], 3), adc)
+    adc_slack = _of_blocks(np.minimum(adc_table["num"], adc_table["dwell"]) / 2, adc)
     ends = {
         "RF pulse": _of_blocks(pulse_events.end, rf),
-        "readout": _of_blocks(np.round(adc_table["delay"] * 1e3 + adc_table["num"] * adc_table["dwell"], 3), adc),
         **{f"{axis} gradient": _of_blocks(gradient_events.end, events) for axis, events in played.items()},
     }
     if header.minor < 4:
         durations = _old_durations(blocks, sections["DELAYS"], ends, extensions.get("TRIGGERS"))
+        durations = np.where(readout_ends > durations + adc_slack, readout_ends, durations)
     else:
         durations = blocks["duration"] * header.block_raster
     durations = with_soft_delays(durations, extensions.get("DELAYS"), soft_delays, header.block_raster, file)
-    _check_fit(blocks, durations, ends)
+    _check_fit(blocks, durations, ends, _SLACK)
+    _check_fit(blocks, durations, {"readout": readout_ends}, adc_slack)
     bounds = np.concatenate([[0.0], np.cumsum(durations)])
     check_limit(bounds[-1] / 1e9, limits.MAX_DURATION, file, "seconds of sequence")
 
     readouts = _readouts(adc_table, adc, bounds, shapes, extensions)
-    axes = [gradient_events.place(events, bounds) for events in played.values()]
+    axes = gradient_events.place(list(played.values()), bounds)
     if rotations := extensions.get("ROTATIONS"):
         axes = rotate(axes, bounds, rotations.per_block(len(blocks)), rotation_matrices(rotations))
     x, y, z = (Gradient(axis.times / 1e9, axis.values) for axis in axes)

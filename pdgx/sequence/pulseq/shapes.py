@@ -38,6 +38,7 @@ class Shapes:
     def __init__(self, section: Section, minor: int, budget: Budget) -> None:
         self._section, self._text, self.budget = section, section.text, budget
         self._stored: dict[float, tuple[np.ndarray, np.ndarray | None]] = {}
+        self._counts: dict[float, int] = {}
         headings = list(_HEADING.finditer(self._text))
         ends = [heading.start() for heading in headings] + [len(self._text)]
         if self._text[: ends[0]].strip():
@@ -59,7 +60,7 @@ class Shapes:
                     cause = f"shape {identifier} claims {count} samples but holds {held:.0f}"
                     self._refuse(heading.start(2), cause, "the file may be cut short, so copy or write it again")
                 lengths = None
-            self._stored[identifier] = packed, lengths
+            self._stored[identifier], self._counts[identifier] = (packed, lengths), count
 
     def _row(self, position: int) -> int:
         return sum(1 for line in self._text[:position].split("\n")[:-1] if line.strip())
@@ -97,6 +98,16 @@ class Shapes:
         if not len(samples):
             table.section.refuse(row, f"{column} refers to shape {identifier:g}, which is empty")
         return samples
+
+    def reserve(self, identifiers: np.ndarray) -> None:
+        """Charge the budget for one waveform made from each of these shapes, before any is made."""
+        for identifier in identifiers.tolist():
+            self.budget.spend(self._counts.get(identifier, 0), f"{self._section.file}, shape {identifier:.0f}")
+
+    def plain(self, table: Table, row: int, column: str) -> np.ndarray:
+        """As `get`, for the shims of the pTx dialect, which are stored uncompressed even before 1.4."""
+        packed, lengths = self._stored.get(float(table[column][row]), (np.zeros(0), None))
+        return packed if lengths is not None and lengths.sum() == len(packed) > 0 else self.get(table, row, column)
 
     def matching(self, table: Table, row: int, column: str, count: int) -> np.ndarray:
         """As `get`, for a shape that must have `count` samples."""

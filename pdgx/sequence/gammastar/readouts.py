@@ -26,6 +26,8 @@ LABELS = {
     "ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING": "IMA",
 }
 """Other flags keep their ISMRMRD names."""
+_NAVIGATORS = ("ACQ_IS_PHASECORR_DATA", "ACQ_IS_RTFEEDBACK_DATA", "ACQ_IS_HPFEEDBACK_DATA")
+"""Pulseq has the one flag NAV for these, which keeps them out of images."""
 
 
 def _labels(headers: list[AdcHeader], numbers: list[int], file: str) -> dict[str, np.ndarray]:
@@ -43,6 +45,9 @@ def _labels(headers: list[AdcHeader], numbers: list[int], file: str) -> dict[str
                     labels[name] = np.zeros(len(headers), np.int64)
                 if value:
                     labels[name][position] = value
+    for name in _NAVIGATORS:
+        if name in labels:
+            labels["NAV"] = labels.get("NAV", 0) | labels[name]
     return labels
 
 

@@ -25,7 +25,7 @@ def test_units_times_and_labels(tmp_path):
     assert_allclose(sequence.readouts.sample_times()[[0, 8]], [1017.25e-6, 2017.25e-6])
     assert sequence.pulses.use.tolist() == ["e"]
     labels = {name: values.tolist() for name, values in sequence.readouts.labels.items()}
-    assert labels == {"LIN": [0, 3], "SLC": [0, 1], "REV": [0, 1], "ACQ_IS_PHASECORR_DATA": [0, 1]}
+    assert labels == {"LIN": [0, 3], "SLC": [0, 1], "REV": [0, 1], "NAV": [0, 1], "ACQ_IS_PHASECORR_DATA": [0, 1]}
     assert sequence.definitions["Position"] == "0 0 0.01"
 
 

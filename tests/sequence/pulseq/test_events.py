@@ -113,6 +113,13 @@ def test_any_shape_has_the_area_of_its_samples_and_passes_through_them(tmp_path,
     assert_allclose(gradient_at(sequence, (np.arange(count) + 0.5) * 1e-5)[:, 0], 1e5 * samples, atol=1e-3)
 
 
+def test_samples_of_a_curve_are_joined(tmp_path):
+    centres = np.arange(50) + 0.5
+    samples = np.sin(centres * np.pi / 50) ** 2
+    sequence = read(tmp_path, pulseq(blocks="1 50 0 1 0 0 0 0", gradients="1 1e3 0 0 1 0 0", shapes={1: samples}))
+    assert_allclose(gradient_at(sequence, np.arange(1, 50) * 1e-5)[:, 0], 500 * (samples[1:] + samples[:-1]))
+
+
 def test_an_abrupt_start_does_not_zigzag(tmp_path):
     sequence = read(tmp_path, pulseq(4, blocks="1 8 0 1 0 0 0 0", gradients="1 1e3 1 0 0", shapes={1: np.ones(8)}))
     assert_allclose(gradient_at(sequence, np.linspace(5e-6, 75e-6, 29))[:, 0], 1e3)
@@ -129,8 +136,8 @@ def test_old_blocks_last_as_long_as_their_longest_event_and_gradients_go_on(tmp_
     assert sequence.duration == pytest.approx(220e-6)
     assert_allclose(flip_angles(sequence), 90)
     assert sequence.pulses.use.tolist() == ["u"]
-    assert_allclose(sequence.gradients[0].times, np.array([140, 150, 160, 170, 180, 220, 220]) * 1e-6)
-    assert_allclose(sequence.gradients[0].values, [0, 250, 500, 750, 1000, 1000, 0])
+    times = np.arange(130.5, 220)
+    assert_allclose(gradient_at(sequence, times * 1e-6)[:, 0], np.interp(times, [140, 180], [0, 1000]))
 
 
 def test_old_shapes_are_compressed_even_at_full_length(tmp_path):

@@ -81,10 +81,7 @@ def density_weights(points: np.ndarray, gap: float) -> np.ndarray:
     place = combine(*np.rint(points.T * 200).astype(int))
     copies = np.bincount(place)
     distinct = np.column_stack([np.bincount(place, part) / copies for part in points.T])
-    if points.shape[1] == 2:
-        weights = _cell_areas(distinct, gap)
-    else:
-        weights = _iterated_weights(distinct, max(gap, 1.0))
+    weights = _cell_areas(distinct, gap) if points.shape[1] == 2 else _iterated_weights(distinct, max(gap, 1.0))
     return (weights / copies)[place]
 
 

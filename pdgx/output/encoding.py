@@ -92,7 +92,7 @@ def _lattice_directions(points: np.ndarray, known: list[np.ndarray]) -> list[np.
 
 
 def _cartesian(middles: np.ndarray, known: list[np.ndarray]) -> list[Axis] | None:
-    """The axes across `known`, if the readouts' middles form a grid there; of several grids, the coarsest."""
+    """The axes across `known`, if the readouts' middles form a grid there."""
     options = []
     for direction in _lattice_directions(middles, known):
         directions = [direction, *_complete([*known, direction])]
@@ -102,11 +102,9 @@ def _cartesian(middles: np.ndarray, known: list[np.ndarray]) -> list[Axis] | Non
         ]
         if None not in axes:
             options.append([axis for axis in axes if axis is not None])
-
-    def nodes(axes: list[Axis]) -> int:
-        return int(np.prod([round((axis.high - axis.low) / axis.step) + 1 for axis in axes if axis.kind == "phase"]))
-
-    return min(options, key=nodes, default=None)
+    # A chequerboard pattern is a grid along its diagonals too, but needs a larger box there.
+    boxes = [np.prod([axis.high - axis.low for axis in axes if axis.kind == "phase"]) for axes in options]
+    return next((axes for axes, box in zip(options, boxes, strict=True) if box <= 1.2 * min(boxes)), None)
 
 
 def _turn_spacing(points: np.ndarray, joined: np.ndarray) -> float:

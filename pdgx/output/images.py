@@ -50,12 +50,17 @@ def reconstruct(signal: np.ndarray, layout: Layout, coils: str | Array | Phantom
         maps = _known_maps(coils, layout, signal.shape[1])
     images = np.zeros((*leading, *matrix), float if mode == "rss" else complex)
     imaging = np.flatnonzero(frames.imaging)
+    offsets = [layout.slab_offset(index) for index in range(len(layout.grids))]
     weights: dict[bytes, np.ndarray] = {}
     for chosen in members(combine(frames.repetition, frames.echo, frames.slice)[imaging]):
         readouts = imaging[chosen]
         repetition, echo, index = (counter[readouts[0]] for counter in (frames.repetition, frames.echo, frames.slice))
         grid = layout.grids[index]
-        image = transform_frame(acquisition, grid, readouts, signal[acquisition.samples_of(readouts)], weights)
+        samples = acquisition.samples_of(readouts)
+        values = signal[samples]
+        if offsets[index].any():
+            values = values * np.exp(2j * np.pi * acquisition.kspace[samples] @ offsets[index])[:, None]
+        image = transform_frame(acquisition, grid, readouts, values, weights)
         before = [whole // 2 - own // 2 for whole, own in zip(matrix, grid.matrix, strict=True)]
         window = (slice(None), *(slice(start, start + own) for start, own in zip(before, grid.matrix, strict=True)))
         if mode == "rss":

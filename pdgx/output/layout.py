@@ -13,6 +13,7 @@ from pdgx.output.transform import transform_frame
 
 MAX_PIXELS = 2**29
 """The most values that one call reconstructs, over all frames and coils that it returns."""
+_MOST_UNDERSAMPLING = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,26 +33,43 @@ class Layout:
         """The imaging readouts of one slice."""
         return np.flatnonzero(self.frames.imaging & (self.frames.slice == slice_index))
 
-    def centre(self, slice_index: int) -> np.ndarray:
-        """(3,) the centre of a slice's field of view on the physical axes, in m."""
-        grid, readouts = self.grids[slice_index], self.readouts_of(slice_index)
+    def _receiver_centre(self, slice_index: int) -> np.ndarray:
+        """(3,) where the receiver's phase puts the centre, along the grid's axes in m."""
+        readouts, frames = self.readouts_of(slice_index), self.frames
         first = readouts[0]
-        normal, position = self.acquisition.slice_normal[first], self.acquisition.slice_position[first]
-        frames = self.frames
-        readouts = readouts[(frames.echo[readouts] == frames.echo[first])]
-        readouts = readouts[(frames.repetition[readouts] == frames.repetition[first])]
-        shift = _receiver_shift(self.acquisition, grid, readouts)
-        for place in grid.places("none"):
-            if abs(normal @ grid.axes[place].direction) > 0.99:
-                shift[place] = position / (normal @ grid.axes[place].direction)
-        return grid.directions @ shift
+        alike = (frames.echo[readouts] == frames.echo[first]) & (
+            frames.repetition[readouts] == frames.repetition[first]
+        )
+        return _receiver_shift(self.acquisition, self.grids[slice_index], readouts[alike])
+
+    def _selected(self, slice_index: int, kind: str) -> dict[int, float]:
+        """The centre in m of the slice or slab, by the axis of this kind that it lies across, if there is one."""
+        acquisition, grid, first = self.acquisition, self.grids[slice_index], self.readouts_of(slice_index)[0]
+        cosines = acquisition.slice_normal[first] @ grid.directions
+        places = [place for place in grid.places(kind) if abs(cosines[place]) > 0.99]
+        return {place: acquisition.slice_position[first] / cosines[place] for place in places}
+
+    def slab_offset(self, slice_index: int) -> np.ndarray:
+        """(3,) in m, the move that centres an encoded slab where the sequence has not; the slab would else wrap."""
+        offset = np.zeros(3)
+        for place, position in self._selected(slice_index, "phase").items():
+            offset[place] = position - self._receiver_centre(slice_index)[place]
+        return self.grids[slice_index].directions @ offset
+
+    def centre(self, slice_index: int) -> np.ndarray:
+        """(3,) the centre of the field of view that the raw data have, on the physical axes in m."""
+        centre = self._receiver_centre(slice_index)
+        for place, position in self._selected(slice_index, "none").items():
+            centre[place] = position
+        return self.grids[slice_index].directions @ centre
 
     def affines(self) -> np.ndarray:
         """(slices, 4, 4) from pixel indices to the physical axes, in m."""
         affines = np.tile(np.eye(4), (len(self.grids), 1, 1))
         for index, grid in enumerate(self.grids):
             affines[index, :3, :3] = grid.directions * grid.pixel
-            affines[index, :3, 3] = self.centre(index) - affines[index, :3, :3] @ (np.array(self.matrix) // 2)
+            centre = self.centre(index) + self.slab_offset(index)
+            affines[index, :3, 3] = centre - affines[index, :3, :3] @ (np.array(self.matrix) // 2)
         return affines
 
 
@@ -75,7 +93,16 @@ def _receiver_shift(acquisition: Acquisition, grid: Grid, readouts: np.ndarray) 
         slope = np.linalg.lstsq(k - k.mean(axis=0), np.angle(rest * rest.mean().conj()), rcond=1e-6)[0]
         shift -= slope / (2 * np.pi)
     coherence = abs(np.mean(phasor * np.exp(2j * np.pi * k @ shift)))
-    return np.round(shift, 7) if coherence > 0.9 else np.zeros(3)
+    if coherence < 0.9:
+        return np.zeros(3)
+    # Samples tell d only up to whole periods; along a readout, the receiver's frequency tells which.
+    for place in grid.places("read"):
+        axis, line = grid.axes[place], slice(acquisition.count[readouts[0]])
+        if not axis.ramped and len(k[line]) > 1:
+            turns = np.diff(acquisition.receiver_phase[samples[line]]) / (2 * np.pi)
+            rate = np.median(turns) / (np.median(np.diff(k[line, place])) or np.inf)
+            shift[place] += np.rint((rate - shift[place]) * axis.step) / axis.step
+    return np.round(shift, 7)
 
 
 def _sizes(name: str, value: object, whole: bool) -> np.ndarray | None:
@@ -110,6 +137,12 @@ def lay_out(acquisition: Acquisition, fov: object = None, matrix: object = None)
         raise PdgxError(f"{acquisition.title} has no spatial encoding (k is the same for every sample), {advice}")
     layout = Layout(acquisition, frames, grids)
     check_size(layout, 1)
+    pixels, samples = np.prod(layout.matrix), acquisition.count[imaging].sum()
+    if counts is None and pixels > max(2**18, _MOST_UNDERSAMPLING * samples):
+        raise PdgxError(
+            f"{acquisition.title}: {samples} samples are too few for the {' x '.join(map(str, layout.matrix))} pixels "
+            "that they span; give image() a matrix, or save the signal as .npz or .mrd."
+        )
     return layout
 
 

@@ -203,6 +203,8 @@ def _records(
         distance = np.abs(np.sort(k[:, 0])) if view.cartesian else np.linalg.norm(k[:, :2], axis=1)
         nearest = np.flatnonzero(distance <= distance.min() + 1e-2 * np.ptp(distance) / len(k))
         head["center_sample"][index] = nearest[-1] if np.ptp(distance) > 1e-3 else 0
+        # Rounding lets other tools see that spokes share their centre, and that lines lie on the grid.
+        k = np.where(np.abs(k - np.rint(k)) < 2e-4, np.rint(k), k) + 0.0
         records["traj"][index] = k.astype(np.float32).ravel()
         records["data"][index] = np.ascontiguousarray(signal[samples].T, np.complex64).view(np.float32).ravel()
     return records

@@ -10,6 +10,8 @@ from pdgx.output.result import Result
 
 _LEAST_SIDE = 512
 """Smaller pictures are enlarged by a whole factor, without smoothing."""
+_LONGEST_STRETCH = 8192
+"""Oblong pixels are drawn to scale as far as this many pixels a side allow."""
 
 
 def _montage(tiles: np.ndarray, columns: int) -> np.ndarray:
@@ -35,5 +37,6 @@ def write(result: Result, path: Path) -> None:
     # A projection has one row, which is drawn as a band.
     stretch = np.where(np.array(tiles.shape[1:]) == 1, max(1, max(tiles.shape[1:]) // 8), stretch)
     size = np.array(picture.size) * stretch
+    size = np.maximum(picture.size, size * min(1.0, _LONGEST_STRETCH / size.max()))
     width, height = np.rint(size * max(1, _LEAST_SIDE // size.max())).astype(int)
     picture.resize((int(width), int(height)), Image.Resampling.NEAREST).save(path, "PNG")

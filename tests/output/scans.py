@@ -6,6 +6,7 @@ import numpy as np
 
 from pdgx.output.result import make_result
 from pdgx.report import Report
+from pdgx.sequence.model import Readouts
 from pdgx.sequence.raster import sequence_from_arrays
 
 STEP = 1e-4
@@ -17,7 +18,7 @@ class Script:
     """One time step for each pulse, gradient lobe or sample. `wanted` collects the k that was asked for."""
 
     def __init__(self):
-        self.b1, self.gradients, self.adc, self.uses = [], [], [], []
+        self.b1, self.gradients, self.adc, self.uses, self.readouts = [], [], [], [], []
         self.k, self.wanted, self.labels, self.frequencies = np.zeros(3), [], [], []
 
     def step(self, area=(0, 0, 0), b1=0.0, adc=False):
@@ -40,6 +41,7 @@ class Script:
         points = np.asarray(points, float)
         moves = np.gradient(points, axis=0) if len(points) > 1 else np.zeros((1, 3))
         self.step(points[0] - moves[0] / 2 - self.k)
+        self.readouts.append((len(self.adc) * STEP, len(moves)))
         for move in moves:
             self.wanted.append(self.k + move / 2)
             self.step(move, adc=True)
@@ -57,9 +59,10 @@ class Script:
         names = {name for labels in self.labels for name in labels}
         labels = {name: np.array([each.get(name, 0) for each in self.labels]) for name in names}
         pulses = dataclasses.replace(sequence.pulses, use=np.array(self.uses), frequency=np.array(self.frequencies))
-        return dataclasses.replace(
-            sequence, pulses=pulses, readouts=dataclasses.replace(sequence.readouts, labels=labels)
-        )
+        start, count = np.reshape(self.readouts, (-1, 2)).T
+        offsets = [0 * start] * 4
+        readouts = Readouts(start, count.astype(int), 0 * start + STEP, *offsets, np.full(len(start), -1), (), labels)
+        return dataclasses.replace(sequence, pulses=pulses, readouts=readouts)
 
 
 def line(ky, kz=0.0, *, kx=None, fov=0.256):

@@ -101,11 +101,21 @@ def test_the_fov_of_a_spiral_follows_from_its_turns():
     assert result.affine()[0, 0] * len(result.image()) == pytest.approx(0.256, rel=0.03)
 
 
-@pytest.mark.parametrize("rotation", ["axial", OBLIQUE])
+@pytest.mark.parametrize("rotation", ["axial", OBLIQUE, Rotation.from_euler("x", 45, degrees=True).as_matrix()])
 def test_3d_cartesian(rotation):
     result = ideal(sequences.flash(matrix=(26, 24, 22), fov=(0.256, 0.24, 0.22), rotation=rotation), None)
     image = result.image()
-    assert error(image, blob_image(result.affine(), (26, 24, 22), None)) < 5e-3
+    assert sorted(image.shape) == [22, 24, 26]
+    assert error(image, blob_image(result.affine(), image.shape, None)) < 5e-3
+
+
+@pytest.mark.parametrize("elliptical", [False, True])
+def test_a_chequerboard_of_lines_keeps_its_axes(elliptical):
+    steps = [(ky, kz) for ky in range(-12, 12) for kz in range(-12, 12) if (ky + kz) % 2 == 0]
+    readouts = (line(ky, kz) for ky, kz in steps if not elliptical or np.hypot(ky, kz) <= 12)
+    result = ideal(scripted(readouts, (0.256,) * 3), None)
+    truth = blob_image(centred_affine((32, 24, 24)), (32, 24, 24), None)
+    assert error(result.image(), (truth + np.roll(truth, (12, 12), (1, 2))) / 2) < 0.01
 
 
 def test_a_stack_of_stars():
@@ -178,6 +188,23 @@ def test_a_shifted_fov_moves_the_affine(protocol):
     result = make_result(signal, dataclasses.replace(sequence, readouts=readouts), Report())
     np.testing.assert_allclose(result.affine() @ [12, 12, 0, 1], [*shift, 1], atol=1e-6)
     assert error(result.image()[4:-6, 6:-4], blob_image(result.affine(), (24, 24))[4:-6, 6:-4]) < 0.03
+
+
+@pytest.mark.parametrize("receiver_follows", [False, True])
+def test_a_slab_far_from_the_isocentre(receiver_follows):
+    script, marker = Script(), np.array([0.192, 0.032, 0.11])
+    for kz in range(-2, 2):
+        for ky in range(-4, 4):
+            script.pulse(20, select=(0, 0, 30), frequency=0.1 * 30 / 1e-4)
+            script.read(line(ky, kz * 0.256 / 0.04, kx=np.arange(-4, 4)))
+    sequence = script.sequence((0.256, 0.256, 0.04))
+    k = ideal(sequence).kspace
+    turns = 2 * np.pi * k @ [0.16, 0, 0.1 * receiver_follows]
+    readouts = dataclasses.replace(sequence.readouts, modulation=np.arange(32), modulations=tuple(turns.reshape(32, 8)))
+    signal = np.exp(1j * turns - 2j * np.pi * k @ marker)[:, None]
+    result = make_result(signal, dataclasses.replace(sequence, readouts=readouts), Report())
+    assert result.image()[5, 5, 3] == pytest.approx(1, rel=1e-6)
+    np.testing.assert_allclose(result.affine() @ [5, 5, 3, 1], [*marker, 1], atol=1e-6)
 
 
 @pytest.mark.parametrize("labelled", [True, False])
@@ -283,6 +310,10 @@ def test_sequences_without_an_image_say_why():
         (silent.sequence(), "no ADC"),
         (early.sequence(), "before any excitation"),
         (scripted([np.zeros((8, 3))] * 2), "no spatial encoding"),
+        (
+            scripted(line(ky, kz) for ky, kz in np.array([[0, 0], [1, 0], [0, 1], [200, 0], [0, 200], [200, 200]])),
+            "too few",
+        ),
     ]:
         with pytest.raises(pdgx.PdgxError, match=message):
             ideal(sequence).image()

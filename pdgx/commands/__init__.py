@@ -1,0 +1,1 @@
+"""The sub-commands of `pdgx`, a module each, and what they share."""

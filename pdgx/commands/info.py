@@ -1,0 +1,139 @@
+"""Describe a sequence, a phantom or a result; with no file, list the back ends."""
+
+import argparse
+import os
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from pdgx.arrays import to_numpy
+from pdgx.commands import inputs
+from pdgx.commands.messages import held_warnings, printable
+from pdgx.errors import PdgxError
+from pdgx.options import parse_options
+from pdgx.output.acquisition import Acquisition, describe_acquisition
+from pdgx.output.archive import is_result, load_result
+from pdgx.output.layout import lay_out
+from pdgx.output.result import Result
+from pdgx.phantom.model import Phantom
+from pdgx.phantom.read import BUILT_IN, SUFFIXES, read_phantom
+from pdgx.sequence.model import GAMMA, Sequence
+from pdgx.text import read_text
+from pdgx.version import __version__
+
+Rows = Iterator[tuple[str, str]]
+
+_TISSUE_UNITS = {
+    "pd": "",
+    "t1": "s",
+    "t2": "s",
+    "t2dash": "s",
+    "diffusion": "m^2/s",
+    "b0": "Hz",
+    "chemical_shift": "ppm",
+}
+
+
+def _range(values: np.ndarray, unit: str = "") -> str:
+    low, high = (f"{value + 0:{'d' if values.dtype.kind == 'i' else '.4g'}}" for value in (values.min(), values.max()))
+    return f"{low} {unit}".strip() if low == high else f"{low} to {high} {unit}".strip()
+
+
+def _millimetres(sizes: np.ndarray) -> str:
+    return " x ".join(f"{1e3 * size:.4g}" for size in sizes) + " mm"
+
+
+def _image_rows(acquisition: Acquisition) -> Rows:
+    if acquisition.labels and len(acquisition.count):
+        yield "labels", ", ".join(f"{name} {_range(values)}" for name, values in acquisition.labels.items())
+    try:
+        layout = lay_out(acquisition)
+    except PdgxError as error:
+        yield "image", str(error)
+        return
+    grid, (repetitions, echoes, slices) = layout.grids[0], layout.frames.shape
+    matrix = " x ".join(map(str, layout.matrix[: 2 if layout.matrix[2] == 1 else 3]))
+    yield "image", f"{matrix}, {'non-Cartesian' if grid.places('free') else 'Cartesian'}, FOV {_millimetres(grid.fov)}"
+    yield "axes", ", ".join("({:.3g}, {:.3g}, {:.3g})".format(*axis.direction) for axis in grid.axes)
+    yield "frames", f"slices {slices}, echoes {echoes}, repetitions {repetitions}"
+    if left_out := np.count_nonzero(~layout.frames.imaging):
+        yield "left out", f"{left_out} navigator, noise or calibration readouts"
+
+
+def _sequence_rows(sequence: Sequence) -> Rows:
+    pulses, readouts = sequence.pulses, sequence.readouts
+    yield "sequence", sequence.name
+    yield "duration", f"{sequence.duration:.6g} s"
+    yield "pulses", f"{len(pulses)}" + (f", distinct shapes {len(pulses.shapes)}" if len(pulses) else "")
+    yield "readouts", f"{len(readouts)}, with {int(readouts.count.sum())} samples in all"
+    peaks = (np.abs(gradient.values).max(initial=0.0) * 1e3 / GAMMA for gradient in sequence.gradients)
+    yield "peak gradients", ", ".join(f"{axis} {peak:.3g}" for axis, peak in zip("xyz", peaks, strict=True)) + " mT/m"
+    yield from _image_rows(describe_acquisition(sequence, parse_options({}).field_strength))
+    for name, value in sequence.definitions.items():
+        yield "definition", f"{name} {value}" if len(value) <= 100 else f"{name} {value[:97]}..."
+
+
+def _phantom_rows(phantom: Phantom) -> Rows:
+    yield "phantom", phantom.name
+    yield "voxels", f"{len(phantom)}, {phantom.voxel_shape}, {_millimetres(phantom.voxel_size)}"
+    if len(phantom) == 0:
+        return
+    for axis, values in zip("xyz", to_numpy(phantom.positions).T, strict=True):
+        yield axis, _range(1e3 * values, "mm")
+    for name, unit in _TISSUE_UNITS.items():
+        yield name, _range(to_numpy(getattr(phantom, name)), unit)
+    b1 = np.atleast_2d(to_numpy(phantom.b1))
+    yield "|b1|", _range(np.abs(b1))
+    yield "channels", f"transmit {len(b1)}, receive {1 if phantom.coils is None else len(phantom.coils)}"
+
+
+def _result_rows(result: Result) -> Rows:
+    report = result.report
+    yield "result", f"{result._acquisition.name}, simulated by pdgx {report.version}"
+    yield "signal", "samples {}, coils {}".format(*result.signal.shape)
+    yield from _image_rows(result._acquisition)
+    yield "settings", ", ".join(f"{name}={value}" for name, value in report.options if value is not None)
+    yield "error estimate", f"{report.error_estimate:.1e}"
+    yield "sizes", ", ".join(f"{name} {size:.6g}" for name, size in report.sizes.items())
+    yield "seconds", ", ".join(f"{name} {time:.3f}" for name, time in report.seconds.items())
+
+
+def _backend_rows() -> Rows:
+    from pdgx.backends.select import available_backends
+
+    yield "pdgx", __version__
+    for name, obstacle in available_backends().items():
+        yield name, f"not available: {obstacle}" if obstacle else "works"
+
+
+def _is_phantom(path: str) -> bool:
+    if path.lower().endswith(".json") and os.path.isfile(path):
+        return re.search(r'"(tissues|file_type)"\s*:', read_text(path)) is not None
+    return path in BUILT_IN or path.lower().endswith((*SUFFIXES, ".nii", ".nii.gz"))
+
+
+def _rows(arguments: argparse.Namespace) -> Rows:
+    if arguments.file is None:
+        return _backend_rows()
+    path = os.path.expanduser(arguments.file)
+    if path.lower().endswith((".mrd", ".png")):
+        raise PdgxError(f"{path}: pdgx writes this format but does not read it; save results as .npz to describe them.")
+    if is_result(path):
+        return _result_rows(load_result(path))
+    if _is_phantom(path):
+        return _phantom_rows(read_phantom(path))
+    return _sequence_rows(inputs.sequence_from(path, arguments))
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", metavar="FILE", help="a sequence, a phantom or its name, or a saved .npz")
+    inputs.add_sequence_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    with held_warnings():
+        rows = list(_rows(arguments))
+    width = max(len(name) for name, _ in rows)
+    for name, text in rows:
+        print(printable(f"{name:{width}}  {text}").rstrip())

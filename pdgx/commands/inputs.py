@@ -1,0 +1,113 @@
+"""The flags that name a sequence, a phantom and the settings, for every command that simulates."""
+
+import argparse
+import math
+from collections.abc import Iterator
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin
+
+from pydantic import BaseModel
+
+from pdgx.errors import PdgxError
+from pdgx.options import Options, parse_options
+from pdgx.phantom.coils import receive_array
+from pdgx.phantom.model import Phantom
+from pdgx.phantom.read import BUILT_IN, read_phantom
+from pdgx.sequence.model import Sequence
+from pdgx.sequence.options import ReadOptions
+from pdgx.sequence.read import read_sequence
+
+_READING = {
+    "rf_reference": "gammaSTAR: when a pulse with a frequency offset has its stated phase",
+    "adc_reference": "gammaSTAR: when a readout with a frequency offset has its stated phase",
+    "fm_sign": "gammaSTAR: the sign with which frequency modulation adds to the offset",
+}
+
+
+def _alternatives(annotation: Any) -> Iterator[Any]:
+    if get_origin(annotation) in (Union, UnionType):
+        yield from (each for each in get_args(annotation) if each is not NoneType)
+    else:
+        yield annotation
+
+
+def _add_fields(group: argparse._ArgumentGroup, model: type[BaseModel], without: str = "") -> None:
+    """A flag for each field of a model. One that is not given is absent from the parsed arguments."""
+    for name, field in model.model_fields.items():
+        if name == without:
+            continue
+        kind = next(_alternatives(field.annotation))
+        keywords: dict[str, Any] = {"type": kind, "metavar": {int: "N", float: "X"}.get(kind, "NAME")}
+        if kind is bool:
+            keywords = {"action": argparse.BooleanOptionalAction}
+        elif get_origin(kind) is Literal:
+            keywords = {"type": type(get_args(kind)[0]), "choices": get_args(kind)}
+        shown = f"{field.default:g}" if isinstance(field.default, float) else field.default
+        default = "" if field.default is None else f" (default: {shown})"
+        text = f"{field.description or _READING.get(name)}{default}".replace("%", "%%")
+        group.add_argument("--" + name.replace("_", "-"), default=argparse.SUPPRESS, help=text, **keywords)
+
+
+def _given(arguments: argparse.Namespace, model: type[BaseModel]) -> dict[str, Any]:
+    return {name: value for name, value in vars(arguments).items() if name in model.model_fields}
+
+
+def _soft_delay(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    try:
+        if name and math.isfinite(float(value)):
+            return name, float(value)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not NAME=SECONDS, such as TE=0.02")
+
+
+def add_sequence_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `read_sequence`."""
+    group = parser.add_argument_group("reading the sequence")
+    group.add_argument(
+        "--soft-delay",
+        action="append",
+        default=[],
+        type=_soft_delay,
+        metavar="NAME=SECONDS",
+        help="Pulseq: set a soft delay; may be repeated",
+    )
+    _add_fields(group, ReadOptions, without="soft_delays")
+
+
+def add_phantom_flags(parser: argparse.ArgumentParser) -> None:
+    """Add `--phantom` and `--coils`."""
+    names = ", ".join(BUILT_IN)
+    parser.add_argument("--phantom", default="head", metavar="P", help=f"a file, or one of {names} (default: head)")
+    parser.add_argument("--coils", type=int, metavar="N", help="receive with N loop coils instead of the phantom's own")
+
+
+def add_option_flags(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each keyword of `pdgx.simulate`."""
+    _add_fields(parser.add_argument_group("simulation"), Options)
+
+
+def sequence_from(path: str, arguments: argparse.Namespace) -> Sequence:
+    """Read a sequence as `add_sequence_flags` asks."""
+    delays = dict(arguments.soft_delay)
+    if len(delays) < len(set(arguments.soft_delay)):
+        raise PdgxError("--soft-delay gives one name two values; give each once.")
+    return read_sequence(path, soft_delays=delays, **_given(arguments, ReadOptions))
+
+
+def phantom_from(source: str, arguments: argparse.Namespace) -> Phantom:
+    """Read a phantom and give it the coils that `add_phantom_flags` asks for."""
+    phantom = read_phantom(source)
+    if arguments.coils is None:
+        return phantom
+    if arguments.coils < 1:
+        raise PdgxError(f"--coils {arguments.coils}: there must be a coil; give 1 or more.")
+    return phantom.replace(coils=receive_array(phantom.positions, arguments.coils))
+
+
+def options_from(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `pdgx.simulate` that were given, checked."""
+    keywords = _given(arguments, Options)
+    parse_options(keywords)
+    return keywords

@@ -13,21 +13,31 @@ def _locate(gradient: Gradient, times: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return corner, np.clip(times - gradient.times[corner], 0.0, width), slope
 
 
+def ramp_at(gradient: Gradient, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Value and slope of a used axis just after each time."""
+    corner, elapsed, slope = _locate(gradient, times)
+    inside = (times >= gradient.times[0]) & (times < gradient.times[-1])
+    return inside * (gradient.values[corner] + slope * elapsed), inside * slope
+
+
 def gradient_at(sequence: Sequence, times: np.ndarray) -> np.ndarray:
     """(times, 3) gradient in Hz/m; at a jump, the value after it."""
     values = np.zeros((len(times), 3))
     for axis, gradient in enumerate(sequence.gradients):
         if len(gradient.times) > 1:
-            corner, elapsed, slope = _locate(gradient, times)
-            inside = (times >= gradient.times[0]) & (times < gradient.times[-1])
-            values[:, axis] = inside * (gradient.values[corner] + slope * elapsed)
+            values[:, axis] = ramp_at(gradient, times)[0]
     return values
 
 
 def moment_at(sequence: Sequence, times: np.ndarray) -> np.ndarray:
     """(times, 3) ∫G dt from the start of the sequence, in cycles/m."""
+    return integrate(sequence.gradients, times)
+
+
+def integrate(gradients: tuple[Gradient, ...], times: np.ndarray) -> np.ndarray:
+    """(times, 3) ∫G dt from each axis's first corner."""
     moments = np.zeros((len(times), 3))
-    for axis, gradient in enumerate(sequence.gradients):
+    for axis, gradient in enumerate(gradients):
         if len(gradient.times) > 1:
             areas = np.diff(gradient.times) * (gradient.values[1:] + gradient.values[:-1]) / 2
             corner, elapsed, slope = _locate(gradient, times)

@@ -1,0 +1,169 @@
+"""Choosing a back end. Nothing falls back in silence, and no library is imported before it is asked for."""
+
+import importlib
+import importlib.util
+import os
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from pdgx.arrays import Array, library_of, needs_gradient
+from pdgx.backends.base import Backend
+from pdgx.backends.threads import ordered_map, thread_count
+from pdgx.errors import PdgxError
+from pdgx.rf import bloch
+from pdgx.signal.readout import readout
+from pdgx.signal.replay import replay
+
+_PORTABLE: dict[str, Any] = {"rotate": bloch.rotate, "relax": bloch.relax, "replay": replay, "readout": readout}
+_GPU_CHUNK_BYTES = 2**28
+
+
+def select_backend(name: str, device: str | None, dtype: str, arrays: Iterable[Array] = ()) -> Backend:
+    """The named back end. "auto" follows the first of `arrays` that is not NumPy's, or takes the fastest."""
+    arrays = list(arrays)
+    if name == "auto":
+        name, device = _automatic(device, arrays)
+    elif device is None and name in ("torch", "triton", "cupy", "strict"):
+        library = {"triton": "torch", "strict": "array_api_strict"}.get(name, name)
+        device = next((_device_name(array) for array in arrays if library_of(array) == library), None)
+    if name != "torch" and any(map(needs_gradient, arrays)):
+        raise PdgxError(f"backend={name!r} cannot differentiate; use backend='torch', or detach the tensors.")
+    return _BUILDERS[name](device, dtype)
+
+
+def available_backends() -> dict[str, str]:
+    """For each back end: "" if it works on this machine, or why it does not."""
+    reasons = {}
+    for name in ("numba", "numpy", "torch", "triton", "cupy"):
+        try:
+            _BUILDERS[name](None, "float32")
+            reasons[name] = ""
+        except PdgxError as error:
+            reasons[name] = str(error)
+    return reasons
+
+
+def _device_name(array: Array) -> str:
+    if library_of(array) == "cupy":
+        return f"cuda:{array.device.id}"
+    return str(array.device) if library_of(array) == "torch" else repr(array.device).split("'")[1]
+
+
+def _automatic(device: str | None, arrays: list[Array]) -> tuple[str, str | None]:
+    for array in sorted(arrays, key=lambda each: not needs_gradient(each)):
+        if (library := library_of(array)) in ("torch", "cupy", "array_api_strict"):
+            device = device or _device_name(array)
+            fused = library == "torch" and device.startswith("cuda") and not needs_gradient(array) and _installed("triton")
+            return "triton" if fused else library.removeprefix("array_api_"), device
+    # Importing Torch takes seconds, so look for a GPU driver first.
+    if device is None and _installed("triton") and _installed("torch") and any(map(os.path.exists, ("/dev/nvidiactl", "/dev/kfd"))):
+        device = "cuda" if importlib.import_module("torch").cuda.is_available() else None
+    if device in (None, "cpu"):
+        return "numba", device
+    if not device.startswith("cuda"):
+        return "torch", device
+    return ("triton" if _installed("triton") else "cupy" if _installed("cupy") and not _installed("torch") else "torch"), device
+
+
+def _installed(module: str) -> bool:
+    return importlib.util.find_spec(module) is not None
+
+
+def _require(module: str, backend: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise PdgxError(
+            f"backend={backend!r} needs {module}, which cannot be imported; "
+            f'install the "{extra}" extra, pdgx[{extra}] (in a checkout: pip install ".[{extra}]").'
+        ) from error
+
+
+def _host_only(name: str, device: str | None) -> None:
+    if device not in (None, "cpu"):
+        raise PdgxError(f"backend={name!r} runs on the CPU only, not on {device!r}; use 'triton', 'torch' or 'cupy'.")
+
+
+def _numpy(device: str | None, dtype: str) -> Backend:
+    _host_only("numpy", device)
+    return Backend("numpy", np, "cpu", dtype, **_PORTABLE, chunk_bytes=2**23)
+
+
+def _numba(device: str | None, dtype: str) -> Backend:
+    from pdgx.backends import numba_bloch, numba_readout, numba_replay
+
+    _host_only("numba", device)
+    operations = (numba_bloch.rotate, numba_bloch.relax, numba_replay.replay, numba_readout.readout)
+    return Backend("numba", np, "cpu", dtype, *operations, map=ordered_map, workers=thread_count(), replays_in_place=True)
+
+
+def _strict(device: str | None, dtype: str) -> Backend:
+    xp = _require("array_api_strict", "strict", "test")
+    try:
+        place = xp.Device("CPU_DEVICE" if device in (None, "cpu") else device)
+    except ValueError as error:
+        raise PdgxError(f"backend='strict' has no device {device!r}.") from error
+    return Backend("strict", xp, place, dtype, **_PORTABLE, chunk_bytes=2**23)
+
+
+def _torch_device(name: str, device: str) -> Any:
+    torch = _require("torch", name, name)
+    try:
+        place = torch.device(device)
+        torch.zeros(1, dtype=torch.float64, device=place).cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).strip().splitlines()[0].rstrip(".")
+        raise PdgxError(
+            f"backend={name!r} cannot use device {device!r} ({cause}); "
+            f'it needs a GPU with float64, and pdgx[{name}] with a build of Torch for that GPU.'
+        ) from error
+    return place
+
+
+def _torch(device: str | None, dtype: str) -> Backend:
+    place = _torch_device("torch", device or "cpu")
+    import array_api_compat.torch as xp
+
+    from pdgx.backends.torch_checkpoint import checkpoint
+
+    chunk_bytes = 2**23 if place.type == "cpu" else _GPU_CHUNK_BYTES
+    return Backend("torch", xp, place, dtype, **_PORTABLE, checkpoint=checkpoint, chunk_bytes=chunk_bytes)
+
+
+def _triton(device: str | None, dtype: str) -> Backend:
+    _require("torch", "triton", "triton")
+    _require("triton", "triton", "triton")
+    interpreted = os.environ.get("TRITON_INTERPRET") == "1"
+    if device == "cpu" and not interpreted:
+        raise PdgxError("backend='triton' needs a GPU; on the CPU it runs only under TRITON_INTERPRET=1, for tests.")
+    place = _torch_device("triton", device or ("cpu" if interpreted else "cuda"))
+    from pdgx.backends.triton_backend import triton_backend
+
+    return triton_backend(place, dtype)
+
+
+def _cupy(device: str | None, dtype: str) -> Backend:
+    cupy = _require("cupy", "cupy", "cupy")
+    kind, _, number = (device or "cuda").partition(":")
+    if kind != "cuda" or not (number or "0").isdigit():
+        raise PdgxError(f"backend='cupy' runs on 'cuda' or 'cuda:N', not on {device!r}.")
+    try:
+        place = cupy.cuda.Device(int(number) if number else None)
+        place.synchronize()
+    except RuntimeError as error:
+        raise PdgxError(f"backend='cupy' finds no usable GPU ({error}); pdgx[cupy] needs one, and its driver.") from error
+    import array_api_compat.cupy as xp
+
+    return Backend("cupy", xp, place, dtype, **_PORTABLE, chunk_bytes=_GPU_CHUNK_BYTES, scope=lambda: place)
+
+
+_BUILDERS: dict[str, Callable[[str | None, str], Backend]] = {
+    "numba": _numba,
+    "numpy": _numpy,
+    "strict": _strict,
+    "torch": _torch,
+    "triton": _triton,
+    "cupy": _cupy,
+}

@@ -1,0 +1,251 @@
+"""A vector of 16 floats for Numba kernels, lowered straight to LLVM vector instructions.
+
+LLVM splits the vector over whatever registers the processor has, so the kernels are portable. Vectors support
++ - * / with each other and with scalars. Offsets count elements from the start of a C-contiguous array and are
+not checked.
+
+Numba's cache watches only the file that defines a kernel: after editing this one, delete the `__pycache__` folders.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
+
+kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
+"""The decorator of every compiled function: cached on disk, and free to run on several threads."""
+
+inlined: Any = numba.njit(error_model="numpy", forceinline=True, _nrt=False, no_cpython_wrapper=True)
+"""The decorator of their inner parts. These allocate nothing, so threads need not contend for reference counts."""
+
+_FUSED = ("contract",)
+_INT = ir.IntType(32)
+
+
+def padded(rows: Any, dtype: Any = np.float64) -> np.ndarray:
+    """A C-contiguous array of `rows` whose last axis is filled with zeros up to a multiple of WIDTH."""
+    rows = np.asarray(rows, dtype)
+    if rows.shape[-1] % WIDTH == 0:
+        return np.require(rows, requirements=["C", "W"])
+    out = np.zeros((*rows.shape[:-1], rows.shape[-1] + -rows.shape[-1] % WIDTH), dtype)
+    out[..., : rows.shape[-1]] = rows
+    return out
+
+
+def aligned(count: int, dtype: Any) -> np.ndarray:
+    """A zeroed buffer that starts on a cache line, so that no vector straddles two."""
+    spare = np.zeros(count + WIDTH, dtype)
+    return spare[-spare.ctypes.data % 64 // spare.itemsize :][:count]
+
+
+class Vector(types.Type):
+    """The Numba type of WIDTH floats held in registers."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, _llvm(vector))
+
+
+def _llvm(vector: Vector, width: int = WIDTH) -> Any:
+    return ir.VectorType(ir.FloatType() if vector.dtype == types.float32 else ir.DoubleType(), width)
+
+
+def _vector_like(like: Any) -> Vector:
+    return Vector(getattr(like.dtype, "underlying_float", like.dtype))
+
+
+def _constant(kind: Any, value: float) -> Any:
+    return ir.Constant(kind, [value] * kind.count)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(order)), list(order)))
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    bits = 32 if value.type.element == ir.FloatType() else 64
+    signature = ir.FunctionType(value.type, [value.type])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f{bits}")
+    return builder.call(function, [value])
+
+
+def _convert(context: Any, builder: Any, value: Any, source: Any, target: Vector) -> Any:
+    """A scalar or a vector of either precision, as a vector of type `target`."""
+    if source == target:
+        return value
+    if isinstance(source, Vector):
+        return (builder.fptrunc if target.dtype == types.float32 else builder.fpext)(value, _llvm(target))
+    blank = ir.Constant(_llvm(target), None)
+    first = builder.insert_element(blank, context.cast(builder, value, source, target.dtype), _INT(0))
+    return _shuffle(builder, first, blank, [0] * WIDTH)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    offset = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    total = _constant(x.type, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = builder.fadd(builder.fmul(total, x, flags=_FUSED), _constant(x.type, coefficient), flags=_FUSED)
+    return total
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    """WIDTH reals from `array`."""
+    vector = _vector_like(array)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, _llvm(vector)), align=4)
+
+    return vector(array, offset), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write a vector, or WIDTH copies of a scalar, into a real array."""
+    vector = _vector_like(array)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        converted = _convert(context, builder, arguments[2], value, vector)
+        builder.store(converted, _address(context, builder, signature, arguments, _llvm(vector)), align=4)
+
+    return types.void(array, offset, value), emit
+
+
+@intrinsic
+def load_complex(_: Any, array: Any, offset: Any) -> Any:
+    """The real and the imaginary parts of WIDTH complex numbers."""
+    vector = _vector_like(array)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        both = builder.load(_address(context, builder, signature, arguments, _llvm(vector, 2 * WIDTH)), align=4)
+        parts = [_shuffle(builder, both, both, range(part, 2 * WIDTH, 2)) for part in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(vector, 2)(array, offset), emit
+
+
+@intrinsic
+def add_complex(_: Any, array: Any, offset: Any, real: Any, imaginary: Any) -> Any:
+    """Add to WIDTH complex numbers in place."""
+    vector = _vector_like(array)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments, _llvm(vector, 2 * WIDTH))
+        parts = [_convert(context, builder, arguments[i], signature.args[i], vector) for i in (2, 3)]
+        both = _shuffle(builder, parts[0], parts[1], [i // 2 + WIDTH * (i % 2) for i in range(2 * WIDTH)])
+        builder.store(builder.fadd(builder.load(address, align=4), both), address, align=4)
+
+    return types.void(array, offset, real, imaginary), emit
+
+
+@intrinsic
+def cast(_: Any, value: Any, like: Any) -> Any:
+    """A scalar or vector as a vector with the precision of the array or vector `like`."""
+    vector = _vector_like(like)
+    return vector(value, like), lambda context, builder, _, values: _convert(context, builder, values[0], value, vector)
+
+
+@intrinsic
+def sqrt(_: Any, x: Any) -> Any:
+    """The square root of each element."""
+    return x(x), lambda _, builder, __, arguments: _call(builder, "sqrt", arguments[0])
+
+
+@intrinsic
+def total(_: Any, x: Any) -> Any:
+    """The sum of the elements."""
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        value = arguments[0]
+        while (half := value.type.count // 2) >= 1:
+            low, high = (_shuffle(builder, value, value, range(first, first + half)) for first in (0, half))
+            value = builder.fadd(low, high)
+        return builder.extract_element(value, _INT(0))
+
+    return x.dtype(x), emit
+
+
+@intrinsic
+def exp(_: Any, x: Any) -> Any:
+    """exp(x) to rounding error, for x below overflow. Results too small to matter become zero, not denormal."""
+    single = x.dtype == types.float32
+    floor, degree, bits, mantissa, bias = (-45.0, 7, 32, 23, 127) if single else (-300.0, 13, 64, 52, 1023)
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        value = arguments[0]
+        kind, integers = value.type, ir.VectorType(ir.IntType(bits), WIDTH)
+        power = _call(builder, "rint", builder.fmul(value, _constant(kind, 1 / math.log(2))))
+        rest = builder.fsub(value, builder.fmul(power, _constant(kind, math.log(2)), flags=_FUSED), flags=_FUSED)
+        series = _polynomial(builder, rest, [1 / math.factorial(n) for n in range(degree + 1)])
+        # Adding 2**mantissa leaves the biased exponent in the low bits, without a float-to-integer conversion.
+        exponent = builder.bitcast(builder.fadd(power, _constant(kind, 2.0**mantissa + bias)), integers)
+        scale = builder.bitcast(builder.shl(exponent, _constant(integers, mantissa)), kind)
+        negligible = builder.fcmp_ordered("<", value, _constant(kind, floor))
+        return builder.select(negligible, _constant(kind, 0.0), builder.fmul(series, scale))
+
+    return x(x), emit
+
+
+@intrinsic
+def phasor(_: Any, cycles: Any, like: Any) -> Any:
+    """cos and sin of 2π·cycles in the precision of `like`; whole cycles are removed before precision is lost."""
+    vector = _vector_like(like)
+    terms = range(7 if vector.dtype == types.float32 else 11)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        fraction = builder.fsub(arguments[0], _call(builder, "rint", arguments[0]))
+        x = _convert(context, builder, fraction, cycles, vector)
+        square = builder.fmul(x, x)
+        odd, even = ([(-1) ** n * math.pi ** (2 * n + p) / math.factorial(2 * n + p) for n in terms] for p in (1, 0))
+        half_sine, half_cosine = builder.fmul(x, _polynomial(builder, square, odd)), _polynomial(builder, square, even)
+        twice = builder.fadd(half_sine, half_sine)
+        cosine = builder.fsub(_constant(x.type, 1.0), builder.fmul(twice, half_sine, flags=_FUSED), flags=_FUSED)
+        return context.make_tuple(builder, signature.return_type, [cosine, builder.fmul(twice, half_cosine)])
+
+    return types.UniTuple(vector, 2)(cycles, like), emit
+
+
+def _define(instruction: str, *operators: Callable[..., Any]) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        vector = left if isinstance(left, Vector) else right
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            values = [_convert(context, builder, *pair, vector) for pair in zip(arguments, signature.args, strict=True)]
+            return getattr(builder, instruction)(*values, flags=_FUSED)
+
+        return vector(left, right), emit
+
+    def resolve(left, right):  # type: ignore[no-untyped-def]  # Numba wants the two signatures to be equal
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: apply(left, right)
+        return None
+
+    for each in operators:
+        overload(each)(resolve)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)

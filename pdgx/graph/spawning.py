@@ -1,0 +1,139 @@
+"""The bookkeeping of one pulse: which parents share a key, and which children they spawn."""
+
+import math
+
+import numpy as np
+
+from pdgx.backends.simd import inlined, kernel
+from pdgx.graph.model import RELAXED, SOURCE
+from pdgx.rf.channels import CHANNELS, MP, MZ, PP, PZ, SP, SZ, ZP, ZZ
+
+_NOISE = (1e-7, 1e-7, 1e-7, 1e-12)
+"""Offsets in cycles/m and s that are only the rounding error of our own sums."""
+
+
+@inlined
+def _mix(key: int, value: int) -> int:
+    """One round of a 64-bit hash, strong enough that equal hashes are taken for equal keys."""
+    mixed = (np.uint64(key) ^ np.uint64(value)) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return np.int64(mixed ^ (mixed >> np.uint64(32)))  # type: ignore[return-value]
+
+
+@inlined
+def _find(table: np.ndarray, key: int, fresh: int) -> int:
+    """The value under `key` in an open-addressed table of (key, value + 1); `fresh` is entered if there is none."""
+    slot = key & (len(table) - 1)
+    while table[slot, 1] != 0 and table[slot, 0] != key:
+        slot = (slot + 1) & (len(table) - 1)
+    if table[slot, 1] == 0:
+        table[slot, 0], table[slot, 1] = key, fresh + 1
+    return table[slot, 1] - 1
+
+
+@inlined
+def _table_size(entries: int) -> int:
+    size = 8
+    while 2 * size < 3 * entries:
+        size *= 2
+    return size
+
+
+@kernel
+def merge(
+    arrival: np.ndarray, magnitude: np.ndarray, lattice: np.ndarray, grid: np.ndarray, offset: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Put parents into bins by their quantised coordinate; a coordinate and its mirror image share a bin.
+
+    Whole orders of `lattice` are taken out first. Each bin takes the coordinate of its strongest member, and bin 0
+    is the origin. Gives (bin, sign, order) per parent and each bin's coordinate, and fills `offset`.
+    """
+    count = len(arrival)
+    place, centres, strongest = np.zeros((count, 3), np.int64), np.zeros((count + 1, 4)), np.zeros(count + 1)
+    table, bins = np.zeros((_table_size(count), 2), np.int64), 1
+    spacing = lattice[0] ** 2 + lattice[1] ** 2 + lattice[2] ** 2
+    for parent in range(count):
+        order = 0
+        if spacing > 0:
+            along = arrival[parent, 0] * lattice[0] + arrival[parent, 1] * lattice[1] + arrival[parent, 2] * lattice[2]
+            # The nudge keeps rounding noise from splitting states that lie midway between two orders.
+            order = int(np.rint(along / spacing + math.copysign(0.0137, arrival[parent, 3] + 1e-12 * along / spacing)))
+        for axis in range(4):
+            offset[parent, axis] = arrival[parent, axis] - (order * lattice[axis] if axis < 3 else 0.0)
+        sign, key = 0, 1
+        for axis in range(3, -1, -1):
+            scaled = 0.0
+            for other in range(4):
+                scaled += offset[parent, other] * grid[other, axis]
+            cell = int(np.rint(scaled))
+            if sign == 0 and cell != 0:
+                sign = 1 if cell > 0 else -1
+            key = _mix(key + axis, cell * sign)
+        found = _find(table, key, bins) if sign else 0
+        bins += found == bins
+        place[parent, 0], place[parent, 1], place[parent, 2] = found, sign, order
+        if found and magnitude[parent] >= strongest[found]:
+            strongest[found] = magnitude[parent]
+            for axis in range(4):
+                centres[found, axis] = sign * offset[parent, axis]
+    for parent in range(count):
+        for axis in range(4):
+            rest = offset[parent, axis] - place[parent, 1] * centres[place[parent, 0], axis]
+            offset[parent, axis] = rest if abs(rest) > _NOISE[axis] else 0.0
+    return place, centres
+
+
+@kernel
+def spawn(
+    place: np.ndarray, transverse: np.ndarray, magnitude: np.ndarray, shifts: np.ndarray, gain: np.ndarray, floor: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Partition each parent and its mirror image over the taps, leaving out edges weaker than `floor`.
+
+    Gives (bin, sign, order, transverse) per child, and the children's `edge_start`, `parent` and `code`.
+    """
+    most = RELAXED + 1
+    for parent in range(len(place)):
+        channels = (PP, PZ) if transverse[parent] else (SP, SZ) if parent == SOURCE else (ZP, ZZ)
+        for tap in range(len(shifts)):
+            for kind in range(2):
+                direct = tap * CHANNELS + channels[kind]
+                most += gain[direct] * magnitude[parent] > floor
+                most += gain[direct + transverse[parent]] * magnitude[parent] > floor  # MP and MZ follow PP and PZ
+    children, edges = np.empty((most, 4), np.int64), np.empty((most, 3), np.int32)
+    table, start = np.zeros((_table_size(most), 2), np.int64), np.zeros(most + 2, np.int64)
+    for column in range(4):
+        children[SOURCE, column] = children[RELAXED, column] = 0
+    count, made = RELAXED + 1, 0
+    for parent in range(len(place)):
+        for mirrored in range(2):
+            if transverse[parent]:
+                channels = (MP, MZ) if mirrored else (PP, PZ)
+            else:
+                channels = (SP, SZ) if parent == SOURCE else (ZP, ZZ)
+            found, sign = place[parent, 0], place[parent, 1] * (1 - 2 * mirrored)
+            for tap in range(len(shifts)):
+                order = place[parent, 2] * (1 - 2 * mirrored) + shifts[tap]
+                # Of a conjugate pair of longitudinal states only one is kept; order zero is its own pair.
+                kept_half = sign > 0 or (sign == 0 and (order > 0 or (order == 0 and not mirrored)))
+                for kind in range(1 + kept_half):
+                    row = tap * CHANNELS + channels[kind]
+                    if gain[row] * magnitude[parent] <= floor:
+                        continue
+                    child = RELAXED
+                    if kind == 0 or sign != 0 or order != 0:
+                        child = _find(table, _mix(_mix(8 * found + 2 * sign + kind + 3, 0), order), count)
+                    if child == count:
+                        children[child, 0], children[child, 1], children[child, 2] = found, sign, order
+                        children[child, 3] = 1 - kind
+                        count += 1
+                    edges[made, 0], edges[made, 1], edges[made, 2] = child, parent, 2 * row + mirrored
+                    start[child + 2] += 1
+                    made += 1
+    for child in range(count):
+        start[child + 2] += start[child + 1]
+    parents, codes = np.empty(made, np.int32), np.empty(made, np.int32)
+    for edge in range(made):
+        slot = start[edges[edge, 0] + 1]
+        start[edges[edge, 0] + 1] += 1
+        parents[slot], codes[slot] = edges[edge, 1], edges[edge, 2]
+    return children[:count], start[: count + 1], parents, codes

@@ -1,0 +1,1 @@
+"""From one tolerance to the states, nodes and steps that meet it."""

@@ -1,0 +1,38 @@
+"""Scouts: the few voxels on which every choice of the planner is tried."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdgx.backends.simd import WIDTH
+from pdgx.signal.spread import spread_out
+from pdgx.signal.voxels import Voxels
+
+_TYPICAL = 5
+"""Scouts drawn by weight; the others are the most extreme voxels."""
+
+
+def choose_scouts(voxels: Voxels, reach: np.ndarray, duration: float, *, margin: bool) -> tuple[Voxels, np.ndarray]:
+    """At most 16 scouts, and the share of the voxels' weight that each stands for.
+
+    `reach` is (3, directions) in cycles/m: how fast the pulses vary in space. With `margin`, half of the scouts are
+    copies with another B1, so that the graph also holds pathways that are closed only at the exact flip angles.
+    """
+    count, mass = WIDTH // 2 if margin else WIDTH, voxels.mass()
+    mass = mass / mass.sum() if mass.any() else np.full(len(mass), 1 / len(mass))
+    chosen, shares = np.arange(len(voxels)), mass
+    if len(voxels) > count:
+        slow = 1 / max(duration, 1e-3)
+        rows = [np.log(voxels.r1 + slow), 2 * np.log(voxels.r2 + slow), np.log(voxels.r2dash + slow) / 2]
+        rows += [voxels.diffusion / 2e-9, voxels.frequency / 200, *(4 * voxels.b1.real), *(4 * voxels.b1.imag)]
+        rows += [*(reach.T @ voxels.position), *(5 * voxels.position), *voxels.initial]
+        points = np.array([row / max(np.ptp(row) / 6, 1.0) for row in rows if np.ptp(row) > 0] or rows[:1])
+        draws = (np.arange(_TYPICAL * count // WIDTH) + 0.382) / (_TYPICAL * count // WIDTH)
+        chosen, nearest = spread_out(points, np.unique(np.searchsorted(np.cumsum(mass), draws)), count)
+        # Rare tissues keep a say: their errors can still be the largest.
+        shares = 0.9 * np.bincount(nearest, mass, len(chosen)) + 0.1 / len(chosen)
+    if not margin:
+        return voxels[chosen], shares
+    scouts = voxels[np.tile(chosen, 2)]
+    factor = np.concatenate([np.ones(len(chosen)), 1 + 0.1 * (-1.0) ** np.arange(len(chosen))])
+    return replace(scouts, b1=scouts.b1 * factor), np.tile(shares, 2) / 2

@@ -1,0 +1,26 @@
+"""The channel basis: how an affine map of (Mx, My, Mz) mixes phase graph states.
+
+Transverse states add up to F = Mx + i·My. Longitudinal ones add up to Mz = Re Σ z·exp(i2π·κ·r), so one state stands
+for a conjugate pair. The unit source, a constant 1, carries the recovery during a pulse. Each channel is named
+parent first: p is a transverse state, m its mirrored conjugate, z a longitudinal state and s the source.
+"""
+
+import numpy as np
+
+PP, MP, ZP, SP, PZ, MZ, ZZ, SZ = range(8)
+CHANNELS = 8
+
+WINDING = np.array([0, 2, 1, 1, -1, 1, 0, 0])
+"""An RF phase φ multiplies each channel by exp(i·φ·winding)."""
+
+FROM_AFFINE = np.zeros((CHANNELS, 3, 4), complex)
+"""Each channel as a linear function of [A | c]."""
+FROM_AFFINE[PP, :2, :2] = [[0.5, -0.5j], [0.5j, 0.5]]
+FROM_AFFINE[MP, :2, :2] = [[0.5, 0.5j], [0.5j, -0.5]]
+FROM_AFFINE[ZP, :2, 2] = FROM_AFFINE[SP, :2, 3] = [0.5, 0.5j]
+FROM_AFFINE[PZ, 2, :2] = [1, -1j]
+FROM_AFFINE[MZ, 2, :2] = [1, 1j]
+FROM_AFFINE[ZZ, 2, 2] = FROM_AFFINE[SZ, 2, 3] = 1
+
+ENERGY = np.array([2.0, 2.0, 4.0, 0.0, 0.5, 0.5, 1.0, 0.0])
+"""Σ ENERGY·|channel|² is the squared Frobenius norm of A."""

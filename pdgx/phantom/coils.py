@@ -23,7 +23,7 @@ def receive_array(
 
     Each is Bx + i·By of the loop's quasi-static field. The loops stand in staggered rings, so the maps differ
     along z as well as in plane. At `centre` each has phase 0 and their root sum of squares is 1.
-    `maps.conj() / maps_at_centre.sum()` is the same array as a transmitter.
+    As `b1`, `maps / sqrt(coils)` gives about the nominal flip angle there when all channels are in phase.
 
     Args:
         positions: (voxels, 3) in m.

@@ -1,6 +1,8 @@
 """Turning what a user gives for a phantom's field into its stored form, or refusing it."""
 
 import math
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -151,3 +153,32 @@ def take_voxels(value: Array, indices: np.ndarray, axis: int) -> Array:
 
     xp = array_namespace(value)
     return xp.take(value, xp.asarray(indices, device=device(value)), axis=axis % value.ndim)
+
+
+def like(values: np.ndarray, other: Array) -> Array:
+    """NumPy `values` in the library and on the device of `other`, and in its precision if they are real."""
+    if not is_foreign(other):
+        return values
+    from array_api_compat import array_namespace, device
+
+    xp = array_namespace(other)
+    real = values.dtype.kind == "f" and xp.isdtype(other.dtype, "real floating")
+    return xp.asarray(values, dtype=other.dtype if real else None, device=device(other))
+
+
+def join_voxels(parts: list[Array], axis: int) -> Array:
+    """Stored fields one after the other, in the library of the first that is not NumPy."""
+    leader = next((part for part in parts if is_foreign(part)), None)
+    if leader is None:
+        return np.concatenate(parts, axis=axis)
+    from array_api_compat import array_namespace
+
+    parts = [part if is_foreign(part) else like(part, leader) for part in parts]
+    return array_namespace(leader).concat(parts, axis=axis)
+
+
+def as_path(value: Any, place: str, wanted: str) -> Path:
+    """A path, with ~ expanded."""
+    if not isinstance(value, str | os.PathLike):
+        raise PdgxError(f"{place} must be {wanted}, not {type(value).__name__}.")
+    return Path(os.path.expanduser(os.fsdecode(value)))

@@ -17,7 +17,7 @@ MAX_BYTES = 2**32
 """The unpacked arrays of one file."""
 FREE_BYTES = 2**28
 """Any file may unpack to this; beyond it, to at most `MAX_PACKING` times its own size."""
-MAX_PACKING = 200
+MAX_PACKING = 250
 
 
 def check_voxels(count: int, place: str) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Literal
@@ -12,6 +13,7 @@ from pdgx.arrays import Array, to_numpy
 from pdgx.errors import PdgxError
 from pdgx.phantom.fields import (
     VOXEL_FIELDS,
+    as_number,
     stored_field,
     stored_orientation,
     stored_positions,
@@ -57,6 +59,8 @@ class Phantom:
     """Relative transmit field, stored as (voxels,) for one channel or (channels, voxels); real or complex."""
     coils: Array = None
     """Receive sensitivities: None, or (coils, voxels)."""
+    field_strength: float | None = None
+    """The main field in T at which `b0` and the times hold, if known. Simulating at another one warns."""
     name: str = ""
     """What messages call this phantom."""
 
@@ -74,6 +78,8 @@ class Phantom:
             values["positions"] = stored_positions(self.positions, owner)
         values["voxel_size"] = stored_voxel_size(self.voxel_size, self.voxel_shape, owner)
         values["orientation"] = stored_orientation(self.orientation, owner)
+        if self.field_strength is not None:
+            values["field_strength"] = as_number(self.field_strength, f"{owner}: field_strength", positive=True)
         for name in VOXEL_FIELDS:
             if name in names or (values[name] is not None and values[name].shape[-1] != len(self)):
                 values[name] = stored_field(name, values[name], len(self), owner)
@@ -122,6 +128,92 @@ class Phantom:
         vars(changed).update(changes)
         changed._store(changes)
         return changed
+
+    # The methods below import their modules when called: those build on this one, and some on SciPy or nibabel.
+
+    @staticmethod
+    def from_maps(pd: Any, affine: Array = None, *, voxel_size: Array = None, **fields: Any) -> "Phantom":
+        """A voxel for each cell of a density map that is above zero.
+
+        Args:
+            pd: An array indexed [x, y] or [x, y, z]; or a NIfTI file or nibabel image, which has its own geometry.
+            affine: For an array: (4, 4) from index to position in m, with any rotation, flip or shear.
+            voxel_size: In place of `affine`: a grid along x, y and z with voxel N//2 at the origin, in m.
+            **fields: Other arguments of `Phantom`. Each map is a number, an array like `pd` (channels first),
+                or a NIfTI file on any grid.
+        """
+        from pdgx.phantom.maps import from_maps
+
+        return from_maps(pd, affine, voxel_size, fields)
+
+    @staticmethod
+    def from_labels(
+        labels: Any, tissues: Any, affine: Array = None, *, voxel_size: Array = None, **fields: Any
+    ) -> "Phantom":
+        """A voxel for each cell of a label volume whose tissue has density. The rest is as in `from_maps`.
+
+        `tissues` is a dict, or a JSON file, from each label to its `t1` and `t2` and optionally `pd`, `t2dash`,
+        `diffusion`, `chemical_shift`, `b0` and `name`. A tissue's `b0` adds to a `b0` map.
+        """
+        from pdgx.phantom.labels import from_labels
+
+        return from_labels(labels, tissues, affine, voxel_size, fields)
+
+    def with_maps(self, *, affine: Array = None, **maps: Any) -> "Phantom":
+        """Replace fields such as `b0` (Hz), `b1` or `coils` by maps on any grid, interpolated at the voxels' centres.
+
+        A map is a NIfTI file or nibabel image with any channels last, or an array with any channels first whose
+        `affine` leads from index to position in m.
+        """
+        from pdgx.phantom.maps import with_maps
+
+        return with_maps(self, affine, maps)
+
+    def slice(self, centre: float = 0.0, thickness: float = 0.0, *, normal: Any = "z") -> "Phantom":
+        """The voxels, whole and in place, that reach into a slab; with no thickness, those that a plane cuts.
+
+        `centre` is the distance from the origin along `normal` ("x", "y", "z" or a vector); both lengths are in m.
+        """
+        from pdgx.phantom.geometry import slice_of
+
+        return slice_of(self, centre, thickness, normal)
+
+    def resample(self, voxel_size: Any) -> "Phantom":
+        """The same object on another grid: of one, two (in plane) or three lengths in m, or that of another phantom.
+
+        `pd` is treated as a density and keeps its level. Pure tissues and species stay apart, as overlapping voxels.
+        The new arrays are NumPy.
+        """
+        from pdgx.phantom.resample import resample
+
+        return resample(self, voxel_size)
+
+    def extrude(self, layers: int, thickness: float | None = None) -> "Phantom":
+        """Stack copies of a single layer along its voxels' third axis, with copy `layers // 2` where it was.
+
+        `thickness` is each copy's, in m; by default the voxels keep their height.
+        """
+        from pdgx.phantom.geometry import extrude
+
+        return extrude(self, layers, thickness)
+
+    def transform(self, rotation: Any = None, shift: Array = (0.0, 0.0, 0.0)) -> "Phantom":
+        """Turn about the origin by a (3, 3) matrix or SciPy `Rotation`, then move by `shift` in m. Maps move along."""
+        from pdgx.phantom.geometry import transform
+
+        return transform(self, rotation, shift)
+
+    def combine(self, *others: "Phantom") -> "Phantom":
+        """All the voxels of several phantoms of one voxel size and shape. Their signals add."""
+        from pdgx.phantom.geometry import combine
+
+        return combine(self, others)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write as BIfTI (.json, with NIfTI maps beside it) or as .npz, which keeps any phantom exactly."""
+        from pdgx.phantom.write import write_phantom
+
+        write_phantom(self, path)
 
 
 ARGUMENTS = tuple(field.name for field in fields(Phantom))

@@ -1,0 +1,71 @@
+"""What every reader does about damaged files and impossible values."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from pdgx.errors import PdgxError, PdgxWarning, warn
+
+SHORTEST_TIME = 1e-6
+
+
+@contextmanager
+def decoding(place: str, kind: str) -> Iterator[None]:
+    """Turn whatever a decoding library raises into a refusal. Their errors have no common base."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (PdgxError, PdgxWarning):
+        raise
+    except PermissionError as error:
+        raise PdgxError(f"{place}: permission to read it is denied; check the file's mode.") from error
+    except Exception as error:
+        cause = " ".join(str(error).split())[:120].rstrip(".") or type(error).__name__
+        raise PdgxError(f"{place}: is damaged or is not {kind} ({cause}); copy or export it again.") from error
+
+
+def schema_refusal(error: ValidationError, place: str) -> PdgxError:
+    """The first complaint of a pydantic model, with the path to its field."""
+    problem = error.errors()[0]
+    field = ".".join(str(part) for part in problem["loc"])
+    message = problem["msg"].removeprefix("Value error, ")
+    found = "" if problem["type"] == "missing" else f", not {problem['input']!r:.60}"
+    return PdgxError(
+        " ".join(f"{place}: {field or 'the top level'}: {message[0].lower()}{message[1:]}{found}.".split())
+    )
+
+
+def positive_times(values: Any, place: str) -> np.ndarray:
+    """Fitted maps hold zero or negative times where the fit failed. Raise those to 1 µs, and say so."""
+    if count := np.count_nonzero(values <= 0):
+        warn(f"{place} is zero or negative in {count:,} voxels that have density; they get 1 µs.")
+    return np.where(values <= 0, SHORTEST_TIME, values)
+
+
+def not_negative(values: Any, place: str) -> np.ndarray:
+    """Raise a fitted map's negative values to zero, and say so."""
+    if count := np.count_nonzero(values < 0):
+        warn(f"{place} is negative in {count:,} voxels; they get 0.")
+    return np.where(values < 0, 0.0, values)
+
+
+def has_density(density: np.ndarray, place: str, threshold: float = 0.0) -> np.ndarray:
+    """The mask of a density map's filled cells. NaN is refused; negative cells are left out with a warning."""
+    if np.iscomplexobj(density):
+        raise PdgxError(f"{place} is complex; give its magnitude, and put the phase in a coil map.")
+    if not np.isfinite(density).all():
+        cell = np.unravel_index(np.argmin(np.isfinite(density)), density.shape)
+        found = "NaN" if np.isnan(density[cell]) else "infinite"
+        raise PdgxError(f"{place} is {found} at {list(map(int, cell))}; give empty voxels a density of 0.")
+    if density.dtype.kind in "if" and (count := np.count_nonzero(density < -1e-6)):
+        warn(f"{place} is negative in {count:,} voxels; they are left out.")
+    return density > threshold
+
+
+def reversible_time(total_rate: np.ndarray, irreversible_rate: np.ndarray) -> np.ndarray:
+    """T2' in s from 1/T2* and 1/T2; infinite where T2* is no shorter than T2."""
+    with np.errstate(all="ignore"):
+        return 1 / np.abs(np.maximum(total_rate - irreversible_rate, 0))

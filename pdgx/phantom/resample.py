@@ -1,0 +1,130 @@
+"""Moving a phantom to another grid, by the volume that old and new voxels share."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pdgx.arrays import needs_gradient, to_numpy
+from pdgx.errors import PdgxError, warn
+from pdgx.phantom.compartments import compartments
+from pdgx.phantom.fields import TIMES, VOXEL_FIELDS, as_numbers, as_vector
+from pdgx.phantom.grid import SLACK, Grid, grid_of
+from pdgx.phantom.limits import MAX_GRID_CELLS, check_channels, check_grid, check_voxels
+from pdgx.phantom.model import Phantom
+
+Overlaps = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Old voxel, new cell, and the share of the new cell that the old voxel fills."""
+
+_MAX_OVERLAPS = 2 * MAX_GRID_CELLS
+_CHUNK = 2**20
+
+
+def resample(phantom: Phantom, target: Any) -> Phantom:
+    """See `Phantom.resample`."""
+    place = f"{phantom.label}: resample"
+    if not to_numpy(phantom.pd).any():
+        raise PdgxError(f"{place}: the density is zero everywhere, so no voxel would remain.")
+    if lost := [name for name in ("positions", *VOXEL_FIELDS) if needs_gradient(getattr(phantom, name))]:
+        warn(f"{place} works in NumPy, so no gradient reaches {', '.join(lost)}; set them after resampling.")
+    grid = _covering_grid(phantom, target, place)
+    edges = np.abs(np.linalg.solve(grid.steps, phantom.orientation * phantom.voxel_size))
+    if ((edges > 1e-6).sum(axis=0) <= 1).all():
+        voxels, cells, shares = _parallel_overlaps(phantom, grid, edges.sum(axis=1), place)
+    else:
+        voxels, cells, shares = _oblique_overlaps(phantom, grid, place)
+    amounts = shares * to_numpy(phantom.pd)[voxels]
+    voxels, cells, amounts = (part[amounts > 0] for part in (voxels, cells, amounts))
+    keys, first, rows = np.unique(compartments(phantom)[voxels] * math.prod(grid.shape) + cells, True, True)
+    check_voxels(keys.size, place)
+    pd = np.bincount(rows, amounts)
+    mean = sparse.csr_array((amounts / pd[rows], (rows, voxels)), shape=(keys.size, len(phantom)))
+    fields: dict[str, Any] = {"pd": pd}
+    for name in VOXEL_FIELDS[1:]:
+        if (value := getattr(phantom, name)) is not None:
+            old = to_numpy(value)
+            check_channels(old.size // len(phantom), keys.size, place)
+            with np.errstate(divide="ignore"):
+                new = 1 / (mean @ (1 / old)) if name in TIMES else (mean @ old.T).T
+            pure = old[..., voxels[first]]  # a tissue keeps its exact values, which rounding in the mean would scatter
+            fields[name] = np.where(np.isclose(new, pure, rtol=1e-9, atol=0), pure, new)
+    positions = grid.centres(np.unravel_index(cells[first], grid.shape))
+    return phantom.replace(positions=positions, **fields, **grid.geometry())
+
+
+def _covering_grid(phantom: Phantom, target: Any, place: str) -> Grid:
+    """Cells of the wanted size over the whole phantom: centred on it, or in step with another phantom's voxels."""
+    if isinstance(target, Phantom):
+        steps = target.orientation * as_vector(target.voxel_size, f"{place}: the other's voxel_size", positive=True)
+    else:
+        size = as_numbers(target, f"{place}: voxel_size")
+        if size.shape == (2,):
+            size = np.append(size, phantom.voxel_size[2] or 1e-3)
+        steps = phantom.orientation * as_vector(size, f"{place}: voxel_size", positive=True)
+    inverse = np.linalg.inv(steps)
+    indices = to_numpy(phantom.positions) @ inverse.T
+    half = np.abs(inverse @ (phantom.orientation * phantom.voxel_size)).sum(axis=1) / 2
+    slack = np.where(half > 0, SLACK * np.minimum(half, 1), -SLACK)  # a point must not fall on the outer face
+    low, high = indices.min(axis=0) - half + slack, indices.max(axis=0) + half - slack
+    if isinstance(target, Phantom):
+        anchor = inverse @ to_numpy(target.positions)[0]
+        first = anchor + np.floor(low - anchor + 0.5)
+        counts = np.ceil(high - first + 0.5)
+    else:
+        counts = np.ceil(high - low)
+        first = (low + high - counts + 1) / 2
+    shape = tuple(int(count) for count in counts)
+    check_grid(shape, place)
+    return Grid(shape, steps, steps @ first)
+
+
+def _parallel_overlaps(phantom: Phantom, grid: Grid, widths: np.ndarray, place: str) -> Overlaps:
+    """Exact, one axis at a time. `widths` are the old voxel's, in new cells; a point counts whole in its cell."""
+    indices = grid.indices(to_numpy(phantom.positions)) + 0.5
+    voxels, cells, shares = np.arange(len(phantom)), np.zeros(len(phantom), np.intp), np.ones(len(phantom))
+    for axis, width in enumerate(widths):
+        low, slack = indices[voxels, axis] - width / 2, SLACK * min(width / 2, 1)
+        first = np.clip(np.floor(low + (slack or 1e-9)), 0, grid.shape[axis] - 1).astype(np.intp)
+        counts = (np.clip(np.ceil(low + width - slack), first + 1, grid.shape[axis]) - first).astype(np.intp)
+        _check_overlaps(int(counts.sum()), place)
+        parents = np.repeat(np.arange(counts.size), counts)
+        step = np.arange(parents.size) - (np.cumsum(counts) - counts)[parents]
+        cell, low = first[parents] + step, low[parents]
+        # Slivers narrower than the slack go to the neighbouring cell, so that nothing is lost.
+        length = np.where(step == counts[parents] - 1, low + width, cell + 1) - np.where(step == 0, low, cell)
+        voxels, cells = voxels[parents], cells[parents] * grid.shape[axis] + cell
+        shares = shares[parents] * (length if width else 1.0)
+    return voxels, cells, shares
+
+
+def _oblique_overlaps(phantom: Phantom, grid: Grid, place: str) -> Overlaps:
+    """By counting a lattice of probes in each new cell, about two to the old voxel along each edge."""
+    own, own_cells = grid_of(phantom, "resample it to its own voxel size first")
+    own_flat, voxel_cells = np.unique(np.ravel_multi_index(own_cells, own.shape), return_inverse=True)
+    counts = np.ceil(2 * np.abs(np.linalg.solve(own.steps, grid.steps)).max(axis=0)).clip(2).astype(int)
+    total = math.prod(grid.shape) * math.prod(counts.tolist())
+    _check_overlaps(total // 4, place)
+    pieces = []
+    for start in range(0, total, _CHUNK):
+        cells, probes = np.divmod(np.arange(start, min(start + _CHUNK, total)), counts.prod())
+        pairs = zip(np.unravel_index(cells, grid.shape), np.unravel_index(probes, tuple(counts)), counts, strict=True)
+        points = grid.centres(tuple(cell + (probe + 0.5) / count - 0.5 for cell, probe, count in pairs))
+        found = np.floor(own.indices(points) + 0.5).astype(np.intp)
+        within = ((found >= 0) & (found < own.shape)).all(axis=1)
+        flat = np.ravel_multi_index(tuple(found[within].T), own.shape)
+        slots = np.searchsorted(own_flat, flat).clip(max=own_flat.size - 1)
+        hit = own_flat[slots] == flat
+        pieces.append(np.unique(cells[within][hit] * own_flat.size + slots[hit], return_counts=True))
+    keys, hits = (np.concatenate(part) for part in zip(*pieces, strict=True))
+    if keys.size == 0:
+        raise PdgxError(f"{place}: its voxels fall between the new ones; resample it to a finer size first.")
+    shares = sparse.csr_array(
+        (hits / counts.prod(), np.divmod(keys, own_flat.size)[::-1]), shape=(own_flat.size, math.prod(grid.shape))
+    )[voxel_cells].tocoo()
+    return shares.row.astype(np.intp), shares.col.astype(np.intp), shares.data
+
+
+def _check_overlaps(count: int, place: str) -> None:
+    if count > _MAX_OVERLAPS:
+        raise PdgxError(f"{place}: the two grids meet in more pieces than the limit; use larger voxels or a slice.")

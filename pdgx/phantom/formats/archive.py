@@ -8,6 +8,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from pdgx.arrays import to_numpy
+from pdgx.atomic import atomic_path
 from pdgx.errors import PdgxError, warn
 from pdgx.phantom.fields import CHANNEL_FIELDS
 from pdgx.phantom.formats import mrzero
@@ -15,11 +17,17 @@ from pdgx.phantom.formats.faults import decoding
 from pdgx.phantom.limits import check_channels, check_grid, check_unpacked, check_voxels
 from pdgx.phantom.model import ARGUMENTS, Phantom
 
+VERSION_KEY, VERSION = "pdgx_phantom_version", 1
+
 
 def read_archive(path: Path) -> Phantom:
     """The phantom in an .npz file of either layout. Nothing is unpickled."""
     with decoding(path.name, "a NumPy .npz file"), zipfile.ZipFile(path) as archive:
         keys = [member.removesuffix(".npy") for member in archive.namelist()]
+        if (version := _load(archive, path, [VERSION_KEY]).get(VERSION_KEY, np.array(VERSION))).shape:
+            raise ValueError("its version is not one number")
+        if version.item() != VERSION:
+            raise PdgxError(f"{path.name}: is in version {version!s:.20} of the format, not {VERSION}; upgrade pdgx.")
         if "positions" in keys:
             arrays = _load(archive, path, ARGUMENTS)
         elif "PD_map" in keys:
@@ -75,3 +83,13 @@ def _check_header(file: IO[bytes], size: int, place: str) -> None:
     if math.prod(shape) * max(dtype.itemsize, 1) > size:
         check_grid(shape, place)
         raise ValueError(f"an array of shape {shape} has {size} bytes")
+
+
+def write_archive(phantom: Phantom, path: Path) -> None:
+    """Every field, exactly."""
+    arrays: dict[str, Any] = {
+        name: to_numpy(value) for name in ARGUMENTS if (value := getattr(phantom, name)) is not None
+    }
+    arrays[VERSION_KEY] = VERSION
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **arrays)

@@ -9,6 +9,7 @@ from pdgx.phantom.read import read_phantom
 from pdgx.sequence.model import Sequence
 from pdgx.sequence.raster import sequence_from_arrays
 from pdgx.sequence.read import read_sequence
+from pdgx.simulate import simulate
 from pdgx.version import __version__
 
 __all__ = [
@@ -23,4 +24,5 @@ __all__ = [
     "read_phantom",
     "read_sequence",
     "sequence_from_arrays",
+    "simulate",
 ]

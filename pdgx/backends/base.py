@@ -90,7 +90,9 @@ class Backend:
             groups = np.maximum(-(-counts // width), 1)
             within = np.arange(groups.sum()) - np.repeat(np.cumsum(groups) - groups, groups)
             place = within * width + np.arange(width)[:, None]
-            index = np.where(place < np.repeat(counts, groups), np.repeat(np.cumsum(counts) - counts, groups) + place, -1)
+            index = np.where(
+                place < np.repeat(counts, groups), np.repeat(np.cumsum(counts) - counts, groups) + place, -1
+            )
             blank = xp.zeros((1, *values.shape[1:]), dtype=values.dtype, device=self.device)
             gathered = self.take(xp.concat([blank, values]), index.ravel() + 1)
             values, counts = xp.sum(xp.reshape(gathered, (*index.shape, *values.shape[1:])), axis=0), groups

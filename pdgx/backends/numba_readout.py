@@ -6,7 +6,20 @@ import numpy as np
 
 from pdgx.backends.base import Backend
 from pdgx.backends.numba_states import DIFFUSION, FREQUENCY, R2, R2DASH, X, Y, Z, cycles_at, pack_lanes, row_of
-from pdgx.backends.simd import WIDTH, add_complex, aligned, cast, exp, inlined, kernel, load, load_complex, padded, phasor, store
+from pdgx.backends.simd import (
+    WIDTH,
+    add_complex,
+    aligned,
+    cast,
+    exp,
+    inlined,
+    kernel,
+    load,
+    load_complex,
+    padded,
+    phasor,
+    store,
+)
 from pdgx.signal.readout import Table
 from pdgx.signal.voxels import Voxels
 
@@ -37,7 +50,9 @@ def readout(backend: Backend, table: Table, amplitudes: np.ndarray, voxels: Voxe
 
 
 @inlined
-def _fill_track(samples: np.ndarray, first: int, length: int, lanes: np.ndarray, lane: int, count: int, along: np.ndarray) -> None:
+def _fill_track(
+    samples: np.ndarray, first: int, length: int, lanes: np.ndarray, lane: int, count: int, along: np.ndarray
+) -> None:
     """E for a tile, with 16 samples to a vector: [sample block, voxel, real | imaginary]."""
     stride = samples.shape[1]
     for j in range(0, length, WIDTH):
@@ -46,7 +61,9 @@ def _fill_track(samples: np.ndarray, first: int, length: int, lanes: np.ndarray,
         time = 0.0 - cast(load(samples, 4 * stride + first + j), along)
         dephasing = cast(load(samples, 5 * stride + first + j), along)
         for v in range(np.uint64(lane), np.uint64(lane + count)):
-            cosine, sine = phasor(kx * lanes[X, v] + ky * lanes[Y, v] + kz * lanes[Z, v] + tau * lanes[FREQUENCY, v], along)
+            cosine, sine = phasor(
+                kx * lanes[X, v] + ky * lanes[Y, v] + kz * lanes[Z, v] + tau * lanes[FREQUENCY, v], along
+            )
             decay = exp(time * lanes[R2, v] - dephasing * lanes[R2DASH, v])
             at = 2 * (j * _TILE + (np.int64(v) - lane) * WIDTH)
             store(along, at, cosine * decay)
@@ -133,7 +150,9 @@ def _readout(
             _fill_track(samples, track_samples[track], length, lanes, lane, count, along)
             for row in range(track_rows[track], track_rows[track + 1]):
                 for v in range(0, count, WIDTH):
-                    real, imaginary = _fill_row(terms, emission, row_terms[row], row_terms[row + 1], amplitudes, lanes, lane + v, rows)
+                    real, imaginary = _fill_row(
+                        terms, emission, row_terms[row], row_terms[row + 1], amplitudes, lanes, lane + v, rows
+                    )
                     for _ in range(row_power[row]):
                         spread = cast((row_of(lanes, DIFFUSION, lane + v) - diffusion[0]) * (1 / diffusion[1]), rows)
                         real, imaginary = real * spread, imaginary * spread

@@ -70,13 +70,18 @@ def _replay(
                 e1, e2 = exp(r1 * -relaxation[step]), exp(r2 * -relaxation[step])
                 for state in range(state_start[step], state_start[step + 1]):
                     slot = state - state_start[step]
-                    gather(local, parents, parent, code, edge_start[state], edge_start[state + 1], nodes, children, slot)
+                    gather(
+                        local, parents, parent, code, edge_start[state], edge_start[state + 1], nodes, children, slot
+                    )
                     while emission < len(emitter) and emitter[emission] == state:
                         real = imaginary = cast(0.0, local)
                         for q in range(nodes):
                             w, at = weights[weight[emission], node + q], (slot * nodes + q) * BLOCK
                             vr, vi = load(children, at), load(children, at + WIDTH)
-                            real, imaginary = real + (vr * w.real - vi * w.imag), imaginary + (vr * w.imag + vi * w.real)
+                            real, imaginary = (
+                                real + (vr * w.real - vi * w.imag),
+                                imaginary + (vr * w.imag + vi * w.real),
+                            )
                         add_complex(out, emission * out.shape[1] + lane, real, imaginary)
                         emission += 1
                     if slot != SOURCE:

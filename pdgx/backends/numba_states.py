@@ -42,7 +42,15 @@ def cycles_at(lanes: np.ndarray, lane: int, kx: float, ky: float, kz: float, tim
 
 @inlined
 def rephase(
-    table: np.ndarray, row: int, rows: int, node: int, nodes: int, lane: int, turns: np.ndarray, step: int, out: np.ndarray
+    table: np.ndarray,
+    row: int,
+    rows: int,
+    node: int,
+    nodes: int,
+    lane: int,
+    turns: np.ndarray,
+    step: int,
+    out: np.ndarray,
 ) -> None:
     """Copy one step's coefficients into `out`, turned by its RF phase."""
     for local in range(rows):

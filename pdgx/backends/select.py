@@ -55,16 +55,25 @@ def _automatic(device: str | None, arrays: list[Array]) -> tuple[str, str | None
     for array in sorted(arrays, key=lambda each: not needs_gradient(each)):
         if (library := library_of(array)) in ("torch", "cupy", "array_api_strict"):
             device = device or _device_name(array)
-            fused = library == "torch" and device.startswith("cuda") and not needs_gradient(array) and _installed("triton")
+            fused = (
+                library == "torch" and device.startswith("cuda") and not needs_gradient(array) and _installed("triton")
+            )
             return "triton" if fused else library.removeprefix("array_api_"), device
     # Importing Torch takes seconds, so look for a GPU driver first.
-    if device is None and _installed("triton") and _installed("torch") and any(map(os.path.exists, ("/dev/nvidiactl", "/dev/kfd"))):
+    if (
+        device is None
+        and _installed("triton")
+        and _installed("torch")
+        and any(map(os.path.exists, ("/dev/nvidiactl", "/dev/kfd")))
+    ):
         device = "cuda" if importlib.import_module("torch").cuda.is_available() else None
     if device in (None, "cpu"):
         return "numba", device
     if not device.startswith("cuda"):
         return "torch", device
-    return ("triton" if _installed("triton") else "cupy" if _installed("cupy") and not _installed("torch") else "torch"), device
+    return (
+        "triton" if _installed("triton") else "cupy" if _installed("cupy") and not _installed("torch") else "torch"
+    ), device
 
 
 def _installed(module: str) -> bool:
@@ -96,7 +105,9 @@ def _numba(device: str | None, dtype: str) -> Backend:
 
     _host_only("numba", device)
     operations = (numba_bloch.rotate, numba_bloch.relax, numba_replay.replay, numba_readout.readout)
-    return Backend("numba", np, "cpu", dtype, *operations, map=ordered_map, workers=thread_count(), replays_in_place=True)
+    return Backend(
+        "numba", np, "cpu", dtype, *operations, map=ordered_map, workers=thread_count(), replays_in_place=True
+    )
 
 
 def _strict(device: str | None, dtype: str) -> Backend:
@@ -117,7 +128,7 @@ def _torch_device(name: str, device: str) -> Any:
         cause = str(error).strip().splitlines()[0].rstrip(".")
         raise PdgxError(
             f"backend={name!r} cannot use device {device!r} ({cause}); "
-            f'it needs a GPU with float64, and pdgx[{name}] with a build of Torch for that GPU.'
+            f"it needs a GPU with float64, and pdgx[{name}] with a build of Torch for that GPU."
         ) from error
     return place
 
@@ -153,7 +164,9 @@ def _cupy(device: str | None, dtype: str) -> Backend:
         place = cupy.cuda.Device(int(number) if number else None)
         place.synchronize()
     except RuntimeError as error:
-        raise PdgxError(f"backend='cupy' finds no usable GPU ({error}); pdgx[cupy] needs one, and its driver.") from error
+        raise PdgxError(
+            f"backend='cupy' finds no usable GPU ({error}); pdgx[cupy] needs one, and its driver."
+        ) from error
     import array_api_compat.cupy as xp
 
     return Backend("cupy", xp, place, dtype, **_PORTABLE, chunk_bytes=_GPU_CHUNK_BYTES, scope=lambda: place)

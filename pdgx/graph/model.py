@@ -63,6 +63,11 @@ class Graph:
         transverse = np.add.reduceat(self.transverse, self.state_start[:-1], dtype=np.int64)
         return int(np.maximum(transverse, np.diff(self.state_start) - transverse - 1).max())
 
+    @property
+    def peak(self) -> float:
+        """The magnitude of the strongest transverse state."""
+        return float(np.max(self.magnitude * self.transverse))
+
     def __repr__(self) -> str:
         return f"Graph({self.steps} steps, {len(self.transverse)} states, {len(self.parent)} edges)"
 

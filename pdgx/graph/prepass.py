@@ -162,7 +162,10 @@ def _prepass(
         threshold = max(absolute, relative * peak, 1e-14)
         cutoffs = (_cutoff(magnitude, children, 0, threshold, cap - 1), _cutoff(magnitude, children, 1, threshold, cap))
         capped |= max(cutoffs[0], cutoffs[1]) > threshold
-        states, edge_start = _with_room(states, first + len(children)), _with_room(edge_start, first + len(children) + 1)
+        states, edge_start = (
+            _with_room(states, first + len(children)),
+            _with_room(edge_start, first + len(children) + 1),
+        )
         edges, parents = _with_room(edges, edge_start[first, 0] + len(parent)), _with_room(parents, len(children))
         state = first
         for child in range(len(children)):

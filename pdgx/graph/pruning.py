@@ -98,7 +98,10 @@ def _backward(
     half = work.shape[1] * WIDTH
     for step in range(len(row_start) - 1, -1, -1):
         here, before, origin = (step % 2) * half, (1 - step % 2) * half, start[max(step - 1, 0)]
-        e1, e2 = exp(row_of(lanes, R1, 0) * (-2 * relaxation[step])), exp(row_of(lanes, R2, 0) * (-2 * relaxation[step]))
+        e1, e2 = (
+            exp(row_of(lanes, R1, 0) * (-2 * relaxation[step])),
+            exp(row_of(lanes, R2, 0) * (-2 * relaxation[step])),
+        )
         for state in range(start[step], start[step + 1]):
             at = here + (state - start[step]) * WIDTH
             decay = (e2 if transverse[state] else e1) * exp(diffusion * (-2 * b_value[state]))

@@ -78,34 +78,66 @@ class Mixer:
         return xp.concat(blocks)
 
     def channels(
-        self, backend: Backend, signature: int, steps: TimeSteps, variants: np.ndarray, voxels: Voxels, offsets: np.ndarray
+        self,
+        backend: Backend,
+        signature: int,
+        steps: TimeSteps,
+        variants: np.ndarray,
+        voxels: Voxels,
+        offsets: np.ndarray,
     ) -> Array:
         """(variants, taps, CHANNELS, nodes, voxels) for some variants of one signature."""
-        xp, pulse, taps = backend.xp, self.catalogue.signatures[signature], self.taps[signature]
-        selective = pulse.turns or pulse.direction is not None
-        carrier = self.catalogue.frequency[variants]
-        node = np.zeros(len(offsets), np.int64)
-        if taps is not None:
-            voxels, points = replace(voxels, position=0 * voxels.position), np.outer(taps.grid, taps.direction)
-        elif self.model == "profile" and selective:
-            first, node = distinct(*np.round(offsets if pulse.direction is None else offsets @ pulse.direction[:, None], 13).T)
-            points = offsets[first]
-        else:
-            # The slice's centre, wherever the carrier puts it, is where the gradient's field cancels the carrier.
-            voxels, points, carrier = replace(voxels, position=0 * voxels.position), np.zeros((1, 3)), carrier * (not selective)
-
+        xp, taps = backend.xp, self.taps[signature]
+        voxels, points, carrier, node = self._placed(signature, variants, voxels, offsets)
         shape = (len(variants), len(points), len(voxels))
         affine = solve(backend, steps, self._spins(backend, variants, carrier, voxels, points), self.relaxation)
         affine = xp.permute_dims(xp.reshape(affine, (12, shape[0], -1)), (1, 0, 2))
         block = backend.array(FROM_AFFINE.reshape(CHANNELS, 12), backend.complex) @ xp.astype(affine, backend.complex)
         block = xp.reshape(block, (shape[0], CHANNELS, *shape[1:]))
         if taps is not None:
-            return xp.permute_dims(backend.array(taps.transform, backend.complex) @ block, (0, 2, 1, 3))[:, :, :, None, :]
+            return xp.permute_dims(backend.array(taps.transform, backend.complex) @ block, (0, 2, 1, 3))[
+                :, :, :, None, :
+            ]
         if not np.array_equal(node, np.arange(len(points))):
             block = backend.take(block, node, axis=2)
         return block[:, None, ...]
 
-    def _spins(self, backend: Backend, variants: np.ndarray, carrier: np.ndarray, voxels: Voxels, points: np.ndarray) -> Spins:
+    def precession(self, signature: int, voxels: Voxels, offsets: np.ndarray) -> float:
+        """The most cycles that a host voxel's nodes precess through during a pulse, there and back added up."""
+        pulse = self.catalogue.signatures[signature]
+        voxels, points, carrier, _ = self._placed(signature, self.catalogue.variants_of(signature), voxels, offsets)
+        moves = np.diff(pulse.excursions, axis=0)
+        detuning = voxels.frequency - np.array([carrier.min(), carrier.max()])[:, None, None]
+        cycles = np.abs(moves @ voxels.position + detuning * pulse.duration / len(moves)).sum(axis=1).max()
+        return float(cycles + np.abs(moves @ points.T).sum(axis=0).max())
+
+    def _placed(
+        self, signature: int, variants: np.ndarray, voxels: Voxels, offsets: np.ndarray
+    ) -> tuple[Voxels, np.ndarray, np.ndarray, np.ndarray]:
+        """Where the model solves a pulse: the voxels, the points about them, the carriers, and each node's point."""
+        pulse, taps = self.catalogue.signatures[signature], self.taps[signature]
+        selective = pulse.turns or pulse.direction is not None
+        carrier = self.catalogue.frequency[variants]
+        node = np.zeros(len(offsets), np.int64)
+        if taps is not None:
+            voxels, points = replace(voxels, position=0 * voxels.position), np.outer(taps.grid, taps.direction)
+        elif self.model == "profile" and selective:
+            first, node = distinct(
+                *np.round(offsets if pulse.direction is None else offsets @ pulse.direction[:, None], 13).T
+            )
+            points = offsets[first]
+        else:
+            # The slice's centre, wherever the carrier puts it, is where the gradient's field cancels the carrier.
+            voxels, points, carrier = (
+                replace(voxels, position=0 * voxels.position),
+                np.zeros((1, 3)),
+                carrier * (not selective),
+            )
+        return voxels, points, carrier, node
+
+    def _spins(
+        self, backend: Backend, variants: np.ndarray, carrier: np.ndarray, voxels: Voxels, points: np.ndarray
+    ) -> Spins:
         """One lane per (variant, point, voxel)."""
         xp, shape = backend.xp, (len(variants), len(points), len(voxels))
 

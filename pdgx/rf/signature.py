@@ -4,7 +4,7 @@ A signature is a waveform with its gradients, stripped of phase, amplitude and f
 A variant is a signature at one amplitude, frequency and shim. Steps of one variant differ only by a turn about z.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,6 +70,11 @@ class Catalogue:
     def variants_of(self, signature: int) -> np.ndarray:
         """The variants that share a signature."""
         return np.arange(*np.searchsorted(self.signature, [signature, signature + 1]))
+
+    def on_host(self) -> "Catalogue":
+        """The same pulses as NumPy arrays, cut off from any gradient."""
+        signatures = tuple(replace(each, samples=to_numpy(each.samples)) for each in self.signatures)
+        return replace(self, signatures=signatures, amplitude=to_numpy(self.amplitude), phase=to_numpy(self.phase))
 
     @property
     def needs_gradient(self) -> bool:

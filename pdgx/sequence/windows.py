@@ -59,7 +59,9 @@ def cut_windows(sequence: Sequence, spans: Spans, longest: float) -> Windows:
         leader[members] = members[chosen[group]]
     leaders, path = np.unique(leader, return_inverse=True)
     owner, within = expand(count[leaders])
-    paths = encode(sequence, times[first[leaders]], owner, times[first[leaders]][owner] + within * dwell[leaders][owner])
+    paths = encode(
+        sequence, times[first[leaders]], owner, times[first[leaders]][owner] + within * dwell[leaders][owner]
+    )
 
     step = step[first]
     lead = encode(sequence, spans.centre, step, np.maximum(times[first], spans.centre[step]))

@@ -127,7 +127,9 @@ def _batch(graph: Graph, terms: Terms, part: slice, views: Views, losses: Losses
     at = start[path[entry]] + sample
     factor = views.blend[views.blend_start[view[entry]] + sample]
     for axis in np.flatnonzero(varies.any(axis=0)):
-        factor = factor * np.where(varies[entry, axis], geometry.response(axis, cycles[entry, axis] + views.cycles[at, axis]), 1.0)
+        factor = factor * np.where(
+            varies[entry, axis], geometry.response(axis, cycles[entry, axis] + views.cycles[at, axis]), 1.0
+        )
     if losses.diffusion[1] > 0 or losses.least_power:
         b_within, n = paths.b_value(k[entry], at), power[row]
         log_factorial = np.array([math.lgamma(each + 1) for each in range(power.max() + 1)])
@@ -136,7 +138,9 @@ def _batch(graph: Graph, terms: Terms, part: slice, views: Views, losses: Losses
     target = windows.first[window[entry]] + sample
     order, first = np.argsort(target, kind="stable"), int(target.min())
     slot = starts_of(padded[path[lead]])[row] + sample
-    return Batch(first, slice(low, int(emission.max()) + 1), table, slot[order], factor[order], np.bincount(target - first))
+    return Batch(
+        first, slice(low, int(emission.max()) + 1), table, slot[order], factor[order], np.bincount(target - first)
+    )
 
 
 def _powers_needed(exponent: np.ndarray, accuracy: np.ndarray) -> np.ndarray:

@@ -68,8 +68,12 @@ def readout(backend: Backend, table: Table, amplitudes: Array, voxels: Voxels) -
     weight = xp.astype(voxels.weight, backend.complex)
 
     def track_slots(rows: Array, track: int) -> Array:
-        along = xp.matrix_transpose(waves(table.samples[table.track_samples[track] : table.track_samples[track + 1]], 2))
+        along = xp.matrix_transpose(
+            waves(table.samples[table.track_samples[track] : table.track_samples[track + 1]], 2)
+        )
         chosen = rows[int(table.track_rows[track]) : int(table.track_rows[track + 1]), :]
         return xp.stack([xp.reshape((chosen * weight[coil, :]) @ along, (-1,)) for coil in range(weight.shape[0])])
 
-    return xp.concat([backend.checkpoint(track_slots, rows, track) for track in range(len(table.track_rows) - 1)], axis=1)
+    return xp.concat(
+        [backend.checkpoint(track_slots, rows, track) for track in range(len(table.track_rows) - 1)], axis=1
+    )

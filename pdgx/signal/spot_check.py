@@ -50,10 +50,13 @@ class SpotCheck:
         self.scale = np.sqrt(lengths / counts)
         self.path_spots, self.window_spots = starts_of(counts), starts_of(counts[windows.path])
         self.lead, self.paths = (
-            np.column_stack([each.moment, each.duration, each.first, each.second]) for each in (windows.lead, windows.paths)
+            np.column_stack([each.moment, each.duration, each.first, each.second])
+            for each in (windows.lead, windows.paths)
         )
 
-    def observe(self, graph: Graph, terms: Terms, amplitudes: np.ndarray, voxels: Voxels, shares: np.ndarray) -> Observation:
+    def observe(
+        self, graph: Graph, terms: Terms, amplitudes: np.ndarray, voxels: Voxels, shares: np.ndarray
+    ) -> Observation:
         """Read (emissions, voxels) `amplitudes` out, weighting each voxel's energy by its share."""
         views, windows, lanes = self.views, self.views.windows, pack_lanes(voxels)
         signal = np.zeros((self.window_spots[-1], lanes.shape[1]), amplitudes.dtype)
@@ -136,6 +139,8 @@ def _observe(
                 loss = r2 * (relaxed[window] + paths[row, 3]) + r2dash * abs(tau + paths[row, 3])
                 decay = exp(0.0 - loss - diffusion * (b_value + _b_value(kx, ky, kz, paths, row))) * weight * factor
                 seen += decay * decay
-                add_complex(signal, (window_spots[window] + spot) * lanes.shape[1] + lane, real * decay, imaginary * decay)
+                add_complex(
+                    signal, (window_spots[window] + spot) * lanes.shape[1] + lane, real * decay, imaginary * decay
+                )
             energy[term] += total(seen * (ar * ar + ai * ai))
             exposure[term] += total(seen)

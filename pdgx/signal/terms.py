@@ -78,7 +78,10 @@ def find_views(windows: Windows, geometry: Geometry, resolved: np.ndarray, accur
     blends, used = [np.ones(MAX_SAMPLES)], MAX_SAMPLES
     for path in np.flatnonzero((moving & resolved).any(axis=1)):
         chosen, blend = _anchors(cycles[start[path] : start[path + 1], resolved], accuracy)
-        anchors[path], blend_starts[path] = list(start[path] + chosen), list(range(used, used + blend.size, blend.shape[1]))
+        anchors[path], blend_starts[path] = (
+            list(start[path] + chosen),
+            list(range(used, used + blend.size, blend.shape[1])),
+        )
         blends.append(blend.ravel())
         used += blend.size
     counts = np.array([len(each) for each in anchors])

@@ -1,0 +1,88 @@
+"""The pipeline: spans and pulses, then for each region a graph, its replay and the readout, then the receiver."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdgx.account import Account
+from pdgx.arrays import Array, to_numpy
+from pdgx.backends.threads import serial_blas
+from pdgx.job import Job
+from pdgx.output.result import Result, make_result
+from pdgx.planning.course import Course, chart_course
+from pdgx.planning.legs import Leg, plan_legs
+from pdgx.planning.route import Purpose
+from pdgx.sequence.model import GAMMA
+from pdgx.signal.execute import Piece, Replayer
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """What one region adds."""
+
+    signal: Array
+    """(samples, coils), or None if it adds nothing."""
+    replayed: int = 0
+    interpolation_error: float = 0.0
+
+
+Runner = Callable[[Job, Course, Leg, Callable[[int], object]], Part]
+
+
+def run_leg(job: Job, course: Course, leg: Leg, advance: Callable[[int], object]) -> Part:
+    """Replay and read out one region on this machine."""
+    route = leg.route
+    if not route.batches:
+        advance(len(leg.index))
+        return Part(None)
+    replayer = Replayer(route, replace(route.mixer, catalogue=course.live), job.backend, job.clock)
+    pieces = [Piece(index, replayer.amplitudes) for index in replayer.chunks(leg.index, replayed=True)]
+    return Part(replayer.signal(job.voxels, pieces, course.windows.samples, advance), len(leg.index))
+
+
+def run(job: Job, runner: Runner = run_leg, planned: tuple[Course, Iterable[Leg]] | None = None) -> Result:
+    """Simulate a job, with the course and legs of a kept plan if they are given."""
+    tolerance = job.options.tolerance
+    with serial_blas, job.backend.scope():
+        course, legs = planned or _plan(job)
+        signal, norm, account = _add_up(job, course, legs, runner)
+        if account.estimate(norm) > tolerance and account.coherence(norm) < 0.9 and not account.limited_by:
+            # The voxels' signals cancel, so each must be more exact than their sum.
+            job = job.tightened(max(tolerance * account.coherence(norm), 1e-11))
+            course, legs = _plan(job, quiet=True)
+            signal, norm, account = _add_up(job, course, legs, runner)
+        with job.clock.stage("readout"):
+            signal = _receive(job, signal)
+    return make_result(signal, job.sequence, account.close(job, course, norm, tolerance))
+
+
+def _plan(job: Job, *, quiet: bool = False) -> tuple[Course, Iterable[Leg]]:
+    with job.clock.stage("spans"):
+        course = chart_course(job.sequence, job.options, job.geometry, job.values, quiet=quiet)
+    purpose = Purpose(differentiable=job.voxels.needs_gradient or course.live.needs_gradient)
+    return course, plan_legs(job, course, purpose) if course.windows.samples else ()
+
+
+def _add_up(job: Job, course: Course, legs: Iterable[Leg], runner: Runner) -> tuple[Array, float, Account]:
+    """The sum over the regions in their fixed order, its norm, and the account."""
+    backend, account = job.backend, Account()
+    shape = (course.windows.samples, len(job.values.weight))
+    signal = backend.xp.zeros(shape, dtype=backend.complex, device=backend.device)
+    with job.clock.bar("simulating", len(job.values), "voxel") as advance:
+        for leg in legs:
+            part = runner(job, course, leg, advance)
+            signal = signal if part.signal is None else signal + part.signal
+            account.add(leg, part.replayed, part.interpolation_error)
+    return signal, float(np.linalg.norm(to_numpy(signal))), account
+
+
+def _receive(job: Job, signal: Array) -> Array:
+    """Demodulate, go from the right-handed frame to the signal's, and add the noise."""
+    backend, options = job.backend, job.options
+    phases = job.sequence.readouts.sample_phases(GAMMA * options.field_strength)
+    signal = backend.xp.conj(signal) * backend.phasor(backend.array(phases[:, None] / (2 * np.pi) - 0.25))
+    if options.noise:
+        noise = np.random.default_rng(options.seed).normal(0, options.noise, (*signal.shape, 2)).view(complex)
+        signal = signal + backend.array(noise[..., 0], backend.complex)
+    return signal

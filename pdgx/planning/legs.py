@@ -1,0 +1,52 @@
+"""Legs: the regions of a phantom, each with its route and its part of the tolerance."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdgx.job import Job
+from pdgx.planning.course import Course
+from pdgx.planning.ladder import Budget
+from pdgx.planning.regions import divide
+from pdgx.planning.route import Purpose, Route, plan_route
+
+_POOL = 0.5
+"""The part of the tolerance that faint regions share, in proportion to the signal of those before them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Leg:
+    """One region of a phantom."""
+
+    name: tuple[int, ...]
+    index: np.ndarray
+    """Its voxels."""
+    mass: float
+    """The sum of their weights in the signal's energy."""
+    route: Route
+
+
+def regions_of(job: Job, course: Course, purpose: Purpose) -> list[tuple[tuple[int, ...], np.ndarray, float]]:
+    """The name, voxels and weight of each region, nearest to the slices first."""
+    mass = job.values.mass()
+    # A voxel without density adds no signal, but it has a derivative.
+    present = np.arange(len(mass)) if purpose.differentiable else np.flatnonzero(mass)
+    if not len(present):
+        return []
+    regions = divide(course.stacks, course.geometry, job.values.position[:, present])
+    return [(name, present[index], float(mass[present[index]].sum())) for name, index in regions.items()]
+
+
+def plan_legs(job: Job, course: Course, purpose: Purpose) -> Iterator[Leg]:
+    """Plan one region after another. Those far from the slices add little, and may be planned coarsely."""
+    with job.clock.stage("spans"):
+        regions = regions_of(job, course, purpose)
+    energy, tolerance = 0.0, course.options.tolerance
+    for name, index, mass in regions:
+        pooled = _POOL * tolerance * math.sqrt(energy / len(regions) / mass) if mass else 0.0
+        with job.clock.stage("prepass"):
+            route = plan_route(course, job.host, job.values[index], Budget(tolerance, pooled), purpose, job.clock)
+        energy += mass * route.norm**2
+        yield Leg(name, index, mass, route)

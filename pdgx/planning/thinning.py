@@ -1,0 +1,42 @@
+"""Thinning: drop the terms that emit least and the edges with least latent signal, and measure what that cost."""
+
+import numpy as np
+
+from pdgx.graph.pruning import keep_edges, latent_signal
+from pdgx.planning.trial import Outcome, Trials
+
+SHARE = 0.35
+"""The part of the allowed error that thinning may use."""
+_ATTEMPTS = 6
+
+
+def thin(trials: Trials, full: Outcome, allowed: float) -> Outcome:
+    """The smallest graph tried whose signal is within `SHARE · allowed` of the full one's."""
+    graph, terms, energy, target = full.graph, full.terms, full.seen.energy, SHARE * allowed
+    state = terms.emission_state[terms.emission]
+    emitted = np.bincount(state, energy, len(graph.transverse))
+    _, latent = latent_signal(graph, emitted, trials.coefficients(full.nodes), full.nodes.shares, trials.scouts)
+    term_cut, edge_cut = _Cuts(energy), _Cuts(latent)
+    # Dropped parts interfere, so their energies give only a first guess at how much can go.
+    spend, best = 0.1 * target**2, full
+    for _ in range(_ATTEMPTS):
+        kept = energy > term_cut.at(3 * spend)
+        smaller, renumbered = keep_edges(graph, latent > edge_cut.at(spend), state[kept])
+        outcome = trials.run(smaller, terms.keep(kept, renumbered), full.nodes)
+        error = outcome.distance(full)
+        if error <= target:
+            return outcome
+        spend *= min(0.4 * (target / error) ** 2.5, 0.4)
+    return best
+
+
+class _Cuts:
+    """Finds the level below which energies add up to a given sum, from a histogram of their logarithms."""
+
+    def __init__(self, energy: np.ndarray) -> None:
+        bits = energy.astype(np.float32).view(np.int32) >> 21  # the exponent and two bits of the mantissa
+        self._below = np.cumsum(np.bincount(bits, energy, 1))
+
+    def at(self, total: float) -> float:
+        bins = np.searchsorted(self._below, total, side="right")
+        return float(np.int32(max((int(bins) << 21) - 1, 0)).view(np.float32))

@@ -1,0 +1,94 @@
+"""Trials: graphs built for the scouts, replayed on them, and spot-checked."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdgx.backends.base import Backend
+from pdgx.clock import Clock
+from pdgx.graph.model import Graph
+from pdgx.graph.prepass import Limits, build_graph
+from pdgx.planning.course import Course
+from pdgx.rf.mixer import Mixer
+from pdgx.signal.nodes import Nodes
+from pdgx.signal.spot_check import Observation
+from pdgx.signal.terms import Terms, all_terms
+from pdgx.signal.voxels import Voxels
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One choice of graph, terms and nodes, and the signal that the scouts give with it."""
+
+    graph: Graph
+    terms: Terms
+    nodes: Nodes
+    seen: Observation
+
+    def distance(self, other: "Outcome") -> float:
+        """The norm of the difference between two signals."""
+        return self.seen.distance(other.seen)
+
+
+class Trials:
+    """Runs the scouts of one region on the host."""
+
+    def __init__(
+        self, course: Course, backend: Backend, mixer: Mixer, scouts: Voxels, shares: np.ndarray, clock: Clock
+    ) -> None:
+        self.course, self.backend, self.mixer, self.clock = course, backend, mixer, clock
+        self.scouts, self.shares = scouts, shares
+        with clock.stage("rf"):
+            self._prepared = mixer.prepare(backend)
+        self._tables: dict[tuple[int, ...], np.ndarray] = {}
+
+    def coefficients(self, nodes: Nodes) -> np.ndarray:
+        """The scouts' table of coefficients."""
+        if nodes.counts not in self._tables:
+            with self.clock.stage("rf"):
+                self._tables[nodes.counts] = self.mixer.coefficients(
+                    self.backend, self._prepared, self.scouts, nodes.offsets
+                )
+        return self._tables[nodes.counts]
+
+    def build(self, limits: Limits, fineness: float) -> tuple[Graph, Terms, str]:
+        """A graph with all its terms, and the cap that bit, if any."""
+        course, nodes = self.course, self.course.first_nodes
+        graph, capped = build_graph(
+            course.spans,
+            self.mixer,
+            self.coefficients(nodes),
+            self.scouts,
+            self.shares,
+            nodes,
+            self.merge_grid(fineness),
+            limits,
+        )
+        return graph, all_terms(graph, course.views), capped
+
+    def run(self, graph: Graph, terms: Terms, nodes: Nodes) -> Outcome:
+        """Replay the scouts and read them out."""
+        phases, table = self.mixer.catalogue.phase, self.coefficients(nodes)
+        amplitudes = self.backend.replay(
+            self.backend, graph, terms.emissions(nodes), table, phases, self.scouts, nodes.offsets
+        )
+        return Outcome(
+            graph, terms, nodes, self.course.spot_check.observe(graph, terms, amplitudes, self.scouts, self.shares)
+        )
+
+    def merge_grid(self, fineness: float) -> np.ndarray:
+        """(4, 4) from a coordinate to bins. A merged state keeps its phase at every lane, so a bin may be as wide as
+        the voxel's response, diffusion and T2' decay allow; along an edge with nodes only the last two count.
+        """
+        course, scouts, nodes = self.course, self.scouts, self.course.first_nodes
+        tolerance, geometry = course.options.tolerance, course.geometry
+        lifetime = 1 / max(float(scouts.r1.min()), 1 / max(course.duration, 1e-6))
+        spread = 2 * math.pi * math.sqrt(float(scouts.diffusion.max()) * lifetime)
+        followed = nodes.resolved & (nodes.direction is None)
+        bins = np.maximum(geometry.size * np.where(followed, 20.0, 1 / (0.3 * tolerance)), spread / (0.3 * tolerance))
+        # Files round amplitudes to six digits, and bins narrower than the misses of rewinders would split every echo.
+        bins = np.minimum(bins, 1 / min(0.03, 3000 * tolerance))
+        grid = np.zeros((4, 4))
+        grid[:3, :3], grid[3, 3] = geometry.axes * bins, float(scouts.r2dash.max()) / (0.3 * tolerance)
+        return grid * (fineness * 1.0137)  # the odd factor keeps round moments off the bins' borders

@@ -1,0 +1,84 @@
+"""Voxels through a route: pulses, replay and readout, a chunk at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdgx.arrays import Array
+from pdgx.backends.base import Backend
+from pdgx.backends.simd import WIDTH
+from pdgx.clock import Clock
+from pdgx.planning.route import Route
+from pdgx.rf.mixer import Mixer
+from pdgx.signal.voxels import Voxels
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Some voxels, and how to get their (emissions, voxels) amplitudes."""
+
+    index: np.ndarray
+    amplitudes: Callable[[Voxels, np.ndarray], Array]
+
+
+class Replayer:
+    """A route on a back end."""
+
+    def __init__(self, route: Route, mixer: Mixer, backend: Backend, clock: Clock) -> None:
+        self.route, self.mixer, self.backend, self.clock = route, mixer, backend, clock
+        with clock.stage("rf"):
+            self._prepared = mixer.prepare(backend)
+        self._phases, self._emissions = backend.array(mixer.catalogue.phase, backend.xp.float64), route.emissions
+
+    def amplitudes(self, voxels: Voxels, _: np.ndarray | None = None) -> Array:
+        """(emissions, voxels), by replaying every voxel."""
+        backend, offsets = self.backend, self.route.nodes.offsets
+        with self.clock.stage("rf"):
+            table = self.mixer.coefficients(backend, self._prepared, voxels, offsets)
+        with self.clock.stage("replay"):
+            return backend.replay(backend, self.route.graph, self._emissions, table, self._phases, voxels, offsets)
+
+    def chunks(self, index: np.ndarray, *, replayed: bool) -> list[np.ndarray]:
+        """`index` in parts that keep temporary arrays near the back end's size, and every worker busy."""
+        route, backend = self.route, self.backend
+        numbers = [len(self._emissions), replayed * 4 * int(self.mixer.rows[-1]) * len(route.nodes)]
+        if not backend.replays_in_place:
+            edges = int(np.diff(route.graph.edge_start[route.graph.state_start]).max())
+            tables = [batch.table for batch in route.batches]
+            numbers += [replayed * edges * len(route.nodes), *(len(table.terms) for table in tables)]
+            numbers += [int(np.diff(table.track_samples).max()) for table in tables]
+        most = max(backend.chunk_bytes // (max(numbers) * (8 if backend.dtype == "float32" else 16)) // WIDTH, 1)
+        blocks = -(-len(index) // WIDTH)
+        parts = -(-blocks // (most * backend.workers)) * backend.workers
+        size = -(-blocks // parts) * WIDTH
+        return [index[first : first + size] for first in range(0, len(index), size)]
+
+    def signal(self, voxels: Voxels, pieces: list[Piece], samples: int, advance: Callable[[int], object]) -> Array:
+        """(samples, coils): the sum over voxels of the transverse magnetisation, right-handed and not demodulated."""
+        backend, batches, xp = self.backend, self.route.batches, self.backend.xp
+
+        def read(piece: Piece) -> list[Array]:
+            chunk = voxels.take(backend, piece.index)
+            amplitudes = piece.amplitudes(chunk, piece.index)
+            with self.clock.stage("readout"):
+                return [backend.readout(backend, each.table, amplitudes[each.emissions, :], chunk) for each in batches]
+
+        slots: list[Array] = []
+        with self.clock.side_by_side():
+            for piece, part in zip(
+                pieces, backend.map(lambda each: backend.checkpoint(read, each), pieces), strict=True
+            ):
+                slots = [total + more for total, more in zip(slots, part, strict=True)] if slots else part
+                advance(len(piece.index))
+        with self.clock.stage("readout"):
+            parts, filled = [], 0
+            for batch, summed in zip(batches, slots, strict=True):
+                parts += [self.silence(batch.first - filled, voxels), batch.samples(backend, summed)]
+                filled = batch.first + len(batch.counts)
+            return xp.concat([*parts, self.silence(samples - filled, voxels)])
+
+    def silence(self, samples: int, voxels: Voxels) -> Array:
+        """(samples, coils) zeros."""
+        backend = self.backend
+        return backend.xp.zeros((samples, voxels.weight.shape[0]), dtype=backend.complex, device=backend.device)

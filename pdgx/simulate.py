@@ -1,0 +1,29 @@
+"""The way from a sequence and a phantom to a result."""
+
+from typing import Any
+
+from pdgx.arrays import Array
+from pdgx.clock import Clock
+from pdgx.options import parse_options
+from pdgx.output.result import Result
+
+
+def simulate(
+    sequence: Any, phantom: Any = "head", *, initial: Array = None, progress: bool | None = None, **options: Any
+) -> Result:
+    """Simulate the signal of every ADC sample.
+
+    Args:
+        sequence: The path of a Pulseq file or gammaSTAR raw list, a `pdgx.Sequence` or a pypulseq sequence.
+        phantom: A path, a built-in name ("head", "head3d") or a `pdgx.Phantom`.
+        initial: (Mx, My, Mz) at time zero in units of the equilibrium value, as (3,) or (voxels, 3).
+        progress: Whether to show a bar. By default long work shows one on a terminal.
+        **options: `rf_model`, `tolerance`, `rf_relaxation`, `field_strength`, `backend` and the other fields of
+            `pdgx.options.Options`.
+    """
+    settings, clock = parse_options(options), Clock(progress)
+    # The engine needs Numba, which `import pdgx` leaves unloaded.
+    from pdgx.engine import run
+    from pdgx.job import make_job
+
+    return run(make_job(sequence, phantom, settings, initial, clock))

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pdgx.arrays import Array, is_foreign, to_numpy
-from pdgx.errors import PdgxError
+from pdgx.arrays import Array, is_foreign, needs_gradient, to_numpy
+from pdgx.errors import PdgxError, warn
 
 TIMES = ("t1", "t2", "t2dash")
 TISSUE_FIELDS = (*TIMES, "diffusion", "chemical_shift")
@@ -38,6 +38,7 @@ def as_numbers(value: Any, place: str, *, complex_allowed: bool = False) -> np.n
 def as_vector(value: Any, place: str, *, positive: bool = False) -> np.ndarray:
     """One finite number for all three axes, or three, as a new (3,) array."""
     array = as_numbers(value, place)
+    warn_of_lost_gradient(value, place)
     if array.shape not in ((), (3,)):
         raise PdgxError(f"{place} has shape {array.shape}; give one number or three (x, y, z).")
     if not np.isfinite(array).all() or (positive and (array <= 0).any()):
@@ -48,6 +49,7 @@ def as_vector(value: Any, place: str, *, positive: bool = False) -> np.ndarray:
 def as_number(value: Any, place: str, *, positive: bool = False) -> float:
     """One finite number."""
     array = as_numbers(value, place)
+    warn_of_lost_gradient(value, place)
     if array.ndim or not np.isfinite(array) or (positive and array <= 0):
         found = f"an array of shape {array.shape}" if array.ndim else array
         raise PdgxError(f"{place} must be one finite{' positive' if positive else ''} number, not {found}.")
@@ -93,6 +95,7 @@ def stored_orientation(value: Any, owner: str) -> np.ndarray:
     if value is None:
         return np.eye(3)
     axes = as_numbers(value, f"{owner}: orientation").astype(float)
+    warn_of_lost_gradient(value, f"{owner}: orientation")
     if axes.shape != (3, 3) or not (np.abs(axes) < 1.01).all() or np.abs(np.linalg.norm(axes, axis=0) - 1).max() > 1e-3:
         raise PdgxError(f"{owner}: orientation must be (3, 3) with unit columns; the lengths go in voxel_size.")
     if abs(np.linalg.det(axes)) < 1e-6:
@@ -175,6 +178,12 @@ def join_voxels(parts: list[Array], axis: int) -> Array:
 
     parts = [part if is_foreign(part) else like(part, leader) for part in parts]
     return array_namespace(leader).concat(parts, axis=axis)
+
+
+def warn_of_lost_gradient(value: Any, place: str) -> None:
+    """For a value that is used as plain numbers."""
+    if needs_gradient(value):
+        warn(f"{place} is used as plain numbers, so no gradient reaches it; detach it to say so.")
 
 
 def as_path(value: Any, place: str, wanted: str) -> Path:

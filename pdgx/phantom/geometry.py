@@ -15,6 +15,7 @@ from pdgx.phantom.fields import (
     as_vector,
     join_voxels,
     like,
+    warn_of_lost_gradient,
 )
 from pdgx.phantom.limits import check_voxels
 from pdgx.phantom.model import Phantom
@@ -74,6 +75,7 @@ def transform(phantom: Phantom, rotation: Any, shift: Any) -> Phantom:
     if hasattr(rotation, "as_matrix"):
         rotation = rotation.as_matrix()
     matrix = np.eye(3) if rotation is None else as_numbers(rotation, f"{place}: rotation").astype(float)
+    warn_of_lost_gradient(rotation, f"{place}: rotation")
     if matrix.shape != (3, 3) or not (np.abs(matrix) < 2).all() or np.abs(matrix @ matrix.T - np.eye(3)).max() > 1e-3:
         raise PdgxError(f"{place}: rotation must be an orthogonal 3 x 3 matrix or a SciPy Rotation.")
     offset = as_vector(shift, f"{place}: shift")

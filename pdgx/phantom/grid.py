@@ -7,7 +7,7 @@ import numpy as np
 
 from pdgx.arrays import to_numpy
 from pdgx.errors import PdgxError
-from pdgx.phantom.fields import as_numbers
+from pdgx.phantom.fields import as_numbers, warn_of_lost_gradient
 from pdgx.phantom.limits import check_grid, check_voxels
 from pdgx.phantom.model import Phantom
 
@@ -31,6 +31,7 @@ class Grid:
         """From a (4, 4) or (3, 4) matrix whose lengths are multiples of `unit` m."""
         check_grid(shape, place)
         matrix = as_numbers(affine, f"{place}: affine").astype(float)
+        warn_of_lost_gradient(affine, f"{place}: affine")
         if matrix.shape not in ((3, 4), (4, 4)) or not (np.abs(matrix) < 1e12).all():
             raise PdgxError(f"{place}: the affine must be a finite 4 x 4 or 3 x 4 matrix from index to position.")
         if len(matrix) == 4 and not np.allclose(matrix[3], (0, 0, 0, 1)):

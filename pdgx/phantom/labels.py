@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
+from pdgx.arrays import Array, is_foreign, to_numpy
 from pdgx.errors import PdgxError, warn
-from pdgx.phantom.fields import as_path, like
+from pdgx.phantom.fields import as_path, join_voxels, take_voxels
 from pdgx.phantom.formats.faults import schema_refusal
 from pdgx.phantom.grid import occupied_cells
 from pdgx.phantom.maps import leading_map, on_grid
@@ -34,6 +35,7 @@ class Tissue(BaseModel):
 
 def from_labels(labels: Any, tissues: Any, affine: Any, voxel_size: Any, fields: dict[str, Any]) -> Phantom:
     """See `Phantom.from_labels`."""
+    tissues, arrays = _without_arrays(tissues)
     table = _table(tissues)
     volume, grid, place = leading_map(labels, affine, voxel_size, "from_labels: labels")
     present = np.unique(volume)
@@ -50,10 +52,30 @@ def from_labels(labels: Any, tissues: Any, affine: Any, voxel_size: Any, fields:
         for key in Tissue.model_fields
         if key != "name"
     }
+    for key, given in arrays.items():
+        entries = [
+            given.get(number, np.array([getattr(row, key)], float)) for number, row in zip(numbers, rows, strict=True)
+        ]
+        columns[key] = take_voxels(join_voxels(entries, 0), row_of_cell, 0)
     phantom = on_grid(grid, cells, columns, fields)
-    if "b0" in fields and columns["b0"].any():
-        return phantom.replace(b0=phantom.b0 + like(columns["b0"], phantom.b0))
-    return phantom
+    if "b0" not in fields:
+        return phantom
+    both = join_voxels([phantom.b0[None, :], columns["b0"][None, :]], 0)
+    return phantom.replace(b0=both[0, :] + both[1, :])
+
+
+def _without_arrays(tissues: Any) -> tuple[Any, dict[str, dict[int, Array]]]:
+    """The table with plain numbers for its Torch or CuPy scalars, and those by field and label, each as (1,)."""
+    arrays: dict[str, dict[int, Array]] = {}
+    if not isinstance(tissues, Mapping):
+        return tissues, arrays
+    plain = {label: dict(row) if isinstance(row, Mapping) else row for label, row in tissues.items()}
+    for label, row in plain.items():
+        for key, value in row.items() if isinstance(row, dict) else ():
+            if is_foreign(value) and value.ndim == 0 and str(label).lstrip("-").isdecimal():
+                row[key] = to_numpy(value).item()
+                arrays.setdefault(key, {})[int(label)] = value[None]
+    return plain, arrays
 
 
 def _table(tissues: Any) -> dict[int, Tissue]:
@@ -62,9 +84,7 @@ def _table(tissues: Any) -> dict[int, Tissue]:
         path = as_path(tissues, place, "a path")
         place, tissues = path.name, read_json(path)
     try:
-        table = TypeAdapter(dict[int, Tissue]).validate_python(
-            dict(tissues) if isinstance(tissues, Mapping) else tissues
-        )
+        table = TypeAdapter(dict[int, Tissue]).validate_python(tissues)
     except ValidationError as error:
         raise schema_refusal(error, place) from None
     for label, tissue in table.items():

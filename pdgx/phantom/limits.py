@@ -13,6 +13,8 @@ MAX_CHANNELS = 256
 MAX_CHANNEL_VALUES = 2**28
 """Channels times voxels, in B1 or coil maps."""
 MAX_TISSUES = 256
+MAX_TISSUE_CELLS = 2**30
+"""Tissues times the cells of their density maps."""
 MAX_BYTES = 2**32
 """The unpacked arrays of one file."""
 FREE_BYTES = 2**28

@@ -9,13 +9,23 @@ import numpy as np
 from pdgx.arrays import Array, is_foreign, to_numpy
 from pdgx.errors import PdgxError, warn
 from pdgx.phantom.compartments import SPECIES_GAP_HZ, bands
-from pdgx.phantom.fields import CHANNEL_FIELDS, TIMES, VOXEL_FIELDS, as_numbers, as_path, as_vector, take_voxels
-from pdgx.phantom.formats.faults import has_density
-from pdgx.phantom.formats.nifti import read_nifti
+from pdgx.phantom.fields import (
+    CHANNEL_FIELDS,
+    TIMES,
+    VOXEL_FIELDS,
+    as_numbers,
+    as_path,
+    as_vector,
+    like,
+    take_voxels,
+    warn_of_lost_gradient,
+)
+from pdgx.phantom.formats.faults import decoding, has_density
+from pdgx.phantom.formats.nifti import length_unit, read_nifti
 from pdgx.phantom.grid import Cells, Grid, occupied_cells
 from pdgx.phantom.limits import check_channels
 from pdgx.phantom.model import Phantom
-from pdgx.phantom.volume import Volumes, as_double, inside, interpolate
+from pdgx.phantom.volume import Volumes, as_double, inside, interpolate, interpolate_foreign
 
 _SETTINGS = ("voxel_shape", "field_strength", "name")
 
@@ -73,12 +83,31 @@ def with_maps(phantom: Phantom, affine: Any, maps: dict[str, Any]) -> Phantom:
     for name, source in maps.items():
         volumes = _image(source, name) if _is_image(source) else _array_volumes(name, source, affine)
         fields[name] = _sample(name, volumes, positions)
+        if is_foreign(source):
+            fields[name] = _in_own_library(name, source, volumes, positions, fields[name])
     if "b0" in maps and bands(to_numpy(phantom.b0), SPECIES_GAP_HZ).any():
         warn(
             f"{phantom.label}: its b0 seems to include a chemical shift, which the new map replaces; to keep it, "
             "move it from b0 to chemical_shift first."
         )
     return phantom.replace(**fields)
+
+
+def _in_own_library(name: str, source: Array, volumes: Volumes, positions: np.ndarray, sampled: np.ndarray) -> Array:
+    """What `_sample` gave, from a Torch or CuPy map itself, so that gradients reach it."""
+    from array_api_compat import array_namespace
+
+    host = volumes.stored
+    if host.dtype.kind not in "fc" or not np.isfinite(host).all() or (name in TIMES and (host <= 0).any()):
+        warn_of_lost_gradient(source, f"with_maps: {name}, which has empty or infinite cells,")
+        return like(sampled, source)
+    maps = array_namespace(source).reshape(source, (len(volumes), -1))
+    values = interpolate_foreign(
+        1 / maps if name in TIMES else maps, volumes.grid.shape, volumes.grid.indices(positions)
+    )
+    if name in CHANNEL_FIELDS:
+        return values
+    return 1 / values[0, :] if name in TIMES else values[0, :]
 
 
 def _check_names(given: dict[str, Any], allowed: tuple[str, ...]) -> None:
@@ -95,8 +124,9 @@ def _image(source: Any, place: str) -> Volumes:
     if isinstance(source, str | os.PathLike):
         return read_nifti(as_path(source, place, "a path"))
     shape = (*source.shape, 1, 1)[:3]
-    grid = Grid.from_affine(shape, source.affine, place, 1e-3)
-    array = as_numbers(np.asarray(source.dataobj), place, complex_allowed=True)
+    grid = Grid.from_affine(shape, source.affine, place, length_unit(getattr(source, "header", None)))
+    with decoding(place, "an image"):
+        array = as_numbers(np.asarray(source.dataobj), place, complex_allowed=True)
     return Volumes(np.moveaxis(array.reshape(*shape, -1), -1, 0), grid, place)
 
 
@@ -126,7 +156,7 @@ def _at_cells(name: str, value: Any, grid: Grid, cells: Cells) -> Array:
         from array_api_compat import array_namespace
 
         return take_voxels(array_namespace(value).reshape(value, flat), np.ravel_multi_index(cells, grid.shape), -1)
-    return array.reshape(*flat[:-1], *grid.shape)[..., *cells]
+    return array.reshape(*flat[:-1], *grid.shape)[..., cells[0], cells[1], cells[2]]
 
 
 def _sample(name: str, volumes: Volumes, positions: np.ndarray) -> np.ndarray:

@@ -182,7 +182,6 @@ class Phantom:
         """The same object on another grid: of one, two (in plane) or three lengths in m, or that of another phantom.
 
         `pd` is treated as a density and keeps its level. Pure tissues and species stay apart, as overlapping voxels.
-        The new arrays are NumPy.
         """
         from pdgx.phantom.resample import resample
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pdgx.arrays import needs_gradient, to_numpy
-from pdgx.errors import PdgxError, warn
+from pdgx.arrays import is_foreign, needs_gradient, to_numpy
+from pdgx.errors import PdgxError
 from pdgx.phantom.compartments import compartments
-from pdgx.phantom.fields import TIMES, VOXEL_FIELDS, as_numbers, as_vector
+from pdgx.phantom.fields import TIMES, VOXEL_FIELDS, as_numbers, as_vector, like, warn_of_lost_gradient
 from pdgx.phantom.grid import SLACK, Grid, grid_of
 from pdgx.phantom.limits import MAX_GRID_CELLS, check_channels, check_grid, check_voxels
 from pdgx.phantom.model import Phantom
@@ -26,8 +26,7 @@ def resample(phantom: Phantom, target: Any) -> Phantom:
     place = f"{phantom.label}: resample"
     if not to_numpy(phantom.pd).any():
         raise PdgxError(f"{place}: the density is zero everywhere, so no voxel would remain.")
-    if lost := [name for name in ("positions", *VOXEL_FIELDS) if needs_gradient(getattr(phantom, name))]:
-        warn(f"{place} works in NumPy, so no gradient reaches {', '.join(lost)}; set them after resampling.")
+    warn_of_lost_gradient(phantom.positions, f"{place}: positions")
     grid = _covering_grid(phantom, target, place)
     edges = np.abs(np.linalg.solve(grid.steps, phantom.orientation * phantom.voxel_size))
     if ((edges > 1e-6).sum(axis=0) <= 1).all():
@@ -35,7 +34,7 @@ def resample(phantom: Phantom, target: Any) -> Phantom:
     else:
         voxels, cells, shares = _oblique_overlaps(phantom, grid, place)
     amounts = shares * to_numpy(phantom.pd)[voxels]
-    voxels, cells, amounts = (part[amounts > 0] for part in (voxels, cells, amounts))
+    voxels, cells, shares, amounts = (part[amounts > 0] for part in (voxels, cells, shares, amounts))
     keys, first, rows = np.unique(compartments(phantom)[voxels] * math.prod(grid.shape) + cells, True, True)
     check_voxels(keys.size, place)
     pd = np.bincount(rows, amounts)
@@ -49,8 +48,41 @@ def resample(phantom: Phantom, target: Any) -> Phantom:
                 new = 1 / (mean @ (1 / old)) if name in TIMES else (mean @ old.T).T
             pure = old[..., voxels[first]]  # a tissue keeps its exact values, which rounding in the mean would scatter
             fields[name] = np.where(np.isclose(new, pure, rtol=1e-9, atol=0), pure, new)
+    fields = _in_own_library(phantom, fields, voxels, rows, shares)
     positions = grid.centres(np.unravel_index(cells[first], grid.shape))
     return phantom.replace(positions=positions, **fields, **grid.geometry())
+
+
+def _in_own_library(
+    phantom: Phantom, fields: dict[str, Any], voxels: np.ndarray, rows: np.ndarray, shares: np.ndarray
+) -> dict[str, Any]:
+    """The new `fields`, each in the old one's library. Those that depend on a gradient are summed again in Torch."""
+    old = {name: getattr(phantom, name) for name in fields}
+    fields = {name: like(value, old[name]) for name, value in fields.items()}
+    leader = next(filter(needs_gradient, old.values()), None)
+    if leader is None:
+        return fields
+    import torch
+
+    def tensor(value: Any) -> Any:
+        return torch.as_tensor(value, device=leader.device)
+
+    def summed(values: Any) -> Any:
+        return values.new_zeros(*values.shape[:-1], len(fields["pd"])).index_add(-1, tensor(rows), values)
+
+    amounts = tensor(old["pd"])[tensor(voxels)] * like(shares, old["pd"] if is_foreign(old["pd"]) else leader.real)
+    pd = summed(amounts)
+    for name, value in old.items():
+        uniform = (to_numpy(value)[..., voxels] == to_numpy(fields[name])[..., rows]).all()
+        if name == "pd":
+            fields[name] = pd if needs_gradient(value) else fields[name]
+        elif needs_gradient(value) or (needs_gradient(old["pd"]) and not uniform):
+            value = tensor(value)[..., tensor(voxels)]
+            mean = summed(amounts * (1 / value if name in TIMES else value)) / pd
+            fields[name] = (
+                torch.where(mean > 0, 1 / torch.where(mean > 0, mean, 1), math.inf) if name in TIMES else mean
+            )
+    return fields
 
 
 def _covering_grid(phantom: Phantom, target: Any, place: str) -> Grid:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pdgx.arrays import Array
+from pdgx.phantom.fields import like, take_voxels
 from pdgx.phantom.grid import SLACK, Grid
 
 
@@ -42,6 +44,12 @@ def inside(indices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return (np.abs(indices - middle) <= middle + 0.5 + SLACK).all(axis=1)
 
 
+def _on_grid(indices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Affines are stored in single precision: a point that close to a centre must not draw on the next cell."""
+    nearest = np.rint(indices)
+    return np.clip(np.where(np.abs(indices - nearest) < 1e-4, nearest, indices), 0, np.array(shape) - 1)
+
+
 def interpolate(volume: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """Trilinear values at (points, 3) fractional indices, constant beyond the outer centres.
 
@@ -49,9 +57,7 @@ def interpolate(volume: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """
     from scipy.ndimage import map_coordinates
 
-    # Affines are stored in single precision: a point that close to a centre must not draw on the next cell.
-    nearest = np.rint(indices)
-    indices = np.clip(np.where(np.abs(indices - nearest) < 1e-4, nearest, indices), 0, np.array(volume.shape) - 1).T
+    indices = _on_grid(indices, volume.shape).T
     if volume.dtype.char in "egG" or not volume.dtype.isnative:
         volume = as_double(volume)
 
@@ -63,3 +69,15 @@ def interpolate(volume: np.ndarray, indices: np.ndarray) -> np.ndarray:
         return read(volume)
     with np.errstate(invalid="ignore"):
         return read(np.where(known, volume, 0)) / read(known.view(np.uint8))
+
+
+def interpolate_foreign(maps: Array, shape: tuple[int, ...], indices: np.ndarray) -> Array:
+    """`interpolate` for finite maps of another library, with their gradients: (maps, cells) to (maps, points)."""
+    indices = _on_grid(indices, shape)
+    low = np.floor(indices).astype(np.intp)
+    total = 0
+    for corner in np.ndindex(2, 2, 2):
+        weights = np.where(corner, indices - low, 1 - (indices - low)).prod(axis=1)
+        cells = np.ravel_multi_index(tuple((low + corner).T), shape, mode="clip")
+        total = total + take_voxels(maps, cells, -1) * like(weights, maps)
+    return total

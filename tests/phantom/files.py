@@ -129,8 +129,8 @@ def every_field():
 
 def in_order(phantom):
     """Sorted by place, then by tissue."""
-    keys = (phantom.b0.round(2), phantom.t2.round(6), phantom.t1.round(6), *(phantom.positions + 1e-7 / 3).round(6).T)
-    return phantom[np.lexsort(keys)]
+    tissue = (phantom.chemical_shift, phantom.b0.round(2), phantom.t2.round(6), phantom.t1.round(6))
+    return phantom[np.lexsort((*tissue, *(phantom.positions + 1e-7 / 3).round(6).T))]
 
 
 def assert_same(phantom, expected, tolerance=1e-6):

@@ -35,15 +35,15 @@ def test_a_later_version_is_refused_whatever_it_holds(tmp_path):
             pdgx.read_phantom(tmp_path / "a.npz")
 
 
-def test_plain_arguments_need_no_version_and_other_arrays_are_left(tmp_path):
+def test_plain_arguments_need_no_version_and_a_signal_beside_them_is_left(tmp_path):
     np.savez(tmp_path / "a.npz", positions=np.zeros((2, 3)), t1=0.5, voxel_shape="point", signal=np.zeros(7))
     phantom = pdgx.read_phantom(tmp_path / "a.npz")
     assert (phantom.t1.tolist(), phantom.voxel_shape, phantom.name) == ([0.5, 0.5], "point", "a.npz")
 
 
-def test_a_field_in_capitals_is_not_dropped_in_silence(tmp_path):
-    np.savez(tmp_path / "a.npz", positions=np.zeros((2, 3)), T1=0.5)
-    with pytest.warns(pdgx.PdgxWarning, match="T1 is not used; the field is spelled t1"):
+def test_an_unknown_field_is_not_dropped_in_silence(tmp_path):
+    np.savez(tmp_path / "a.npz", positions=np.zeros((2, 3)), T1=0.5, velocity=np.ones((2, 3)))
+    with pytest.warns(pdgx.PdgxWarning, match=r"a\.npz: 'T1', 'velocity' is not simulated; .* t1,"):
         pdgx.read_phantom(tmp_path / "a.npz")
 
 

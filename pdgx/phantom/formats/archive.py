@@ -18,6 +18,7 @@ from pdgx.phantom.limits import check_channels, check_grid, check_unpacked, chec
 from pdgx.phantom.model import ARGUMENTS, Phantom
 
 VERSION_KEY, VERSION = "pdgx_phantom_version", 1
+_NO_PHYSICS = (VERSION_KEY, "signal", "tissue_")  # a signal kept with its phantom, and MRzero's tissue fractions
 
 
 def read_archive(path: Path) -> Phantom:
@@ -37,11 +38,11 @@ def read_archive(path: Path) -> Phantom:
                 f"{path.name}: holds no phantom, only {keys!r:.80}; give an archive with `positions` and other "
                 "arguments of pdgx.Phantom, or with MRzero's `PD_map`."
             )
+    if unused := [key for key in keys if key not in arrays and not key.startswith(_NO_PHYSICS)]:
+        known = ", ".join(ARGUMENTS if "positions" in keys else mrzero.KEYS)
+        warn(f"{path.name}: {', '.join(map(repr, unused)):.200} is not simulated; the keys that count are {known}.")
     if "positions" not in keys:
         return mrzero.from_archive(arrays, path.name)
-    for key in keys:
-        if key not in arrays and key.lower() in ARGUMENTS:
-            warn(f"{path.name}: {key} is not used; the field is spelled {key.lower()}.")
     voxels = arrays["positions"].size // 3
     check_voxels(voxels, path.name)
     for key in CHANNEL_FIELDS:

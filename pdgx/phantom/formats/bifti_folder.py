@@ -14,7 +14,7 @@ from pdgx.phantom.formats.expression import evaluate
 from pdgx.phantom.formats.faults import has_density
 from pdgx.phantom.formats.nifti import read_nifti
 from pdgx.phantom.grid import Cells, Grid
-from pdgx.phantom.limits import check_voxels
+from pdgx.phantom.limits import MAX_TISSUE_CELLS, MAX_VOXELS, check_voxels
 from pdgx.phantom.volume import Volumes, as_double, inside, interpolate
 
 _CHUNK = 2**21
@@ -67,14 +67,31 @@ class Folder:
         if value.func == "x":
             return chosen
 
+        if cells is None and volume.size > MAX_VOXELS:
+            raise PdgxError(
+                f"{place}: a func over all {volume.size:,} cells is past the limit of {MAX_VOXELS:,}; "
+                "store its result as a map."
+            )
+
         @cache
-        def variable(name: str) -> Any:
-            return as_double(chosen) if name == "x" else getattr(as_double(volume), name.removeprefix("x_"))()
+        def statistic(name: str) -> Any:
+            return getattr(as_double(volume), name.removeprefix("x_"))()
 
-        return np.broadcast_to(evaluate(value.func, variable, place), chosen.shape)
+        def mapped(part: np.ndarray) -> np.ndarray:
+            result = evaluate(value.func, lambda name: as_double(part) if name == "x" else statistic(name), place)
+            return np.broadcast_to(result, part.shape)
 
-    def count(self, density: Value, place: str) -> int:
-        """How many voxels `filled` will give; not known before reslicing."""
+        # In pieces, since each level of brackets holds an array.
+        pieces = np.array_split(chosen.ravel(), 1 + chosen.size // 2**16)
+        return np.concatenate([mapped(piece) for piece in pieces]).reshape(chosen.shape)
+
+    def count(self, density: Value, tissues: int, place: str) -> int:
+        """How many voxels `filled` will give for one of so many `tissues`; not known before reslicing."""
+        if (cells := math.prod(self._volumes(density, place).grid.shape)) * tissues > MAX_TISSUE_CELLS:
+            raise PdgxError(
+                f"{place}: {tissues} tissues of {cells:,} cells are past the limit of {MAX_TISSUE_CELLS:,} in all; "
+                "use fewer tissues or a coarser grid."
+            )
         volume = self._mapped(density, place)
         return 0 if self._target else int(np.count_nonzero(volume if np.iscomplexobj(volume) else volume > 0))
 

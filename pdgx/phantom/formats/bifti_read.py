@@ -11,8 +11,8 @@ from pydantic import ValidationError
 from pdgx.errors import PdgxError, warn
 from pdgx.phantom.fields import TIMES, as_numbers, stored_field
 from pdgx.phantom.formats.bifti_folder import Folder
-from pdgx.phantom.formats.bifti_schema import DIFFUSION_UNIT, KEYS, UNITS, Document, Part, System, Tissue, shift_of
-from pdgx.phantom.formats.faults import not_negative, positive_times, schema_refusal
+from pdgx.phantom.formats.bifti_schema import KEYS, UNITS, Document, Part, System, Tissue, shift_of
+from pdgx.phantom.formats.faults import diffusivity, positive_times, schema_refusal
 from pdgx.phantom.grid import Cells, Grid
 from pdgx.phantom.limits import check_channels, check_voxels
 from pdgx.phantom.model import Phantom
@@ -31,6 +31,7 @@ _POSITIONS = {
     "HFDL": (2, 1, -3),
 }
 _MAX_RESLICED_CELLS = 2**27  # over all tissues
+_LARGEST_B1_SUM = 4.0
 
 
 def read_bifti(path: Path) -> Phantom:
@@ -41,7 +42,7 @@ def read_bifti(path: Path) -> Phantom:
     channels = {field: _channel_count(document, field, name) for field in ("b1", "coils")}
     voxels = 0
     for place, tissue in places.items():
-        check_voxels(voxels := voxels + folder.count(tissue.pd, f"{place}.density"), name)
+        check_voxels(voxels := voxels + folder.count(tissue.pd, len(places), f"{place}.density"), name)
     filled, voxels = [], 0
     for place, tissue in places.items():
         cells, density = folder.filled(tissue.pd, f"{place}.density", voxels)
@@ -61,6 +62,11 @@ def read_bifti(path: Path) -> Phantom:
     fields: dict[str, Any] = {key: np.concatenate([part.pop(key) for part in parts], axis=-1) for key in list(parts[0])}
     if channels["coils"] == 1 and (fields["coils"] == 1).all():
         fields["coils"] = None
+    if channels["b1"] > 1 and (total := np.abs(fields["b1"].sum(axis=0)).max()) > _LARGEST_B1_SUM:
+        warn(
+            f"{name}: its B1+ channels add up to as much as {total:.2g}, so a pulse without an RF shim tips that many "
+            "times its flip angle; if each map is meant as the whole field, divide them by the number of channels."
+        )
     axes = np.array(_POSITIONS[document.patient.position])
     turn = np.eye(3)[:, np.abs(axes) - 1] * np.sign(axes)
     grid = Grid(folder.grid.shape, turn @ folder.grid.steps, turn @ folder.grid.origin)
@@ -106,7 +112,7 @@ def _target(document: Document, name: str) -> Grid | None:
 
 
 def _channel_count(document: Document, field: str, name: str) -> int:
-    """A tissue with one entry has that value on every channel."""
+    """A tissue may have one entry for all: the coils each see that value, and the transmit channels share it."""
     counts = {len(getattr(tissue, field)) for tissue in document.tissues.values()}
     if len(counts - {1}) > 1:
         raise PdgxError(
@@ -129,10 +135,12 @@ def _properties(
         if field in TIMES:
             values = positive_times(values, where)
         elif field == "diffusion":
-            values = DIFFUSION_UNIT * not_negative(values, where)
+            values = diffusivity(values, where)
         fields[field] = stored_field(field, values, voxels, where)
     for field, count in channels.items():
         where = f"{place}.{KEYS[field]}"
         maps = np.stack([folder.values(value, cells, where) for value in getattr(tissue, field)])
+        if field == "b1":
+            maps = maps * (len(maps) / count)
         fields[field] = np.broadcast_to(stored_field(field, maps, voxels, where), (count, voxels))
     return fields

@@ -32,7 +32,6 @@ KEYS = {
     "coils": "B1-",
 }
 """The tissue's key for each field of a phantom."""
-DIFFUSION_UNIT = 1e-9
 Position = Literal["FFS", "FFP", "FFDR", "FFDL", "HFS", "HFP", "HFDR", "HFDL"]
 
 

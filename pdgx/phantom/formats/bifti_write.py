@@ -15,7 +15,8 @@ from pdgx.atomic import atomic_path, check_writable
 from pdgx.errors import PdgxError, warn
 from pdgx.phantom.compartments import compartments
 from pdgx.phantom.fields import CHANNEL_FIELDS
-from pdgx.phantom.formats.bifti_schema import DIFFUSION_UNIT, KEYS, SCHEMA, UNITS, System, shift_expression
+from pdgx.phantom.formats.bifti_schema import KEYS, SCHEMA, UNITS, System, shift_expression
+from pdgx.phantom.formats.faults import DIFFUSION_UNIT
 from pdgx.phantom.formats.nifti import nifti_bytes
 from pdgx.phantom.grid import Cells, Grid, grid_of
 from pdgx.phantom.limits import MAX_BYTES, MAX_CHANNELS, MAX_TISSUES

@@ -10,6 +10,8 @@ from pydantic import ValidationError
 from pdgx.errors import PdgxError, PdgxWarning, warn
 
 SHORTEST_TIME = 1e-6
+DIFFUSION_UNIT = 1e-9
+"""10⁻³ mm²/s, the unit of BIfTI and MRzero, in m²/s."""
 
 
 @contextmanager
@@ -45,11 +47,13 @@ def positive_times(values: Any, place: str) -> np.ndarray:
     return np.where(values <= 0, SHORTEST_TIME, values)
 
 
-def not_negative(values: Any, place: str) -> np.ndarray:
-    """Raise a fitted map's negative values to zero, and say so."""
+def diffusivity(values: np.ndarray, place: str) -> np.ndarray:
+    """In m²/s, from a map in 10⁻³ mm²/s. Negative values of a fit are raised to zero, with a warning."""
     if count := np.count_nonzero(values < 0):
         warn(f"{place} is negative in {count:,} voxels; they get 0.")
-    return np.where(values < 0, 0.0, values)
+    if 0 < values.max() < 0.005:
+        warn(f"{place} is at most {values.max():g}; its unit is 1e-3 mm²/s, in which water has 3.")
+    return DIFFUSION_UNIT * np.where(values < 0, 0.0, values)
 
 
 def has_density(density: np.ndarray, place: str, threshold: float = 0.0) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdgx.errors import PdgxError
+from pdgx.errors import PdgxError, warn
 from pdgx.phantom.fields import as_vector
 from pdgx.phantom.formats.faults import has_density, reversible_time
 from pdgx.phantom.formats.hdf5 import Store
@@ -35,10 +35,12 @@ def read_jemris(store: Store) -> Phantom:
     grid = Grid.from_affine(counts, np.column_stack([np.diag(size), origin]), name)
     maps = store.array("/sample/data").T.reshape(5, *counts)
     cells = occupied_cells(has_density(maps[0], f"{name}: M0"), name)
-    pd, *rates, frequency = as_double(maps[:, *cells])
+    pd, *rates, frequency = as_double(maps[:, cells[0], cells[1], cells[2]])
     for key, rate in zip(("R1", "R2", "R2*"), rates, strict=True):
         if not (good := (rate >= 0) & (rate < np.inf)).all():
             raise PdgxError(f"{name}: {key} is {rate[np.argmin(good)]:g} in /sample/data; give rates of at least 0.")
+    if (typical := np.median(rates[0])) > 0.1:
+        warn(f"{name}: R1 is typically {typical:g}; /sample/data holds rates in 1/ms, not times or rates in 1/s.")
     r1, r2, r2_star = 1e3 * np.abs(rates)
     return Phantom(
         grid.centres(cells),

@@ -6,7 +6,7 @@ import numpy as np
 
 from pdgx.errors import PdgxError, warn
 from pdgx.phantom.fields import as_numbers, as_vector
-from pdgx.phantom.formats.faults import has_density, not_negative, positive_times
+from pdgx.phantom.formats.faults import diffusivity, has_density, positive_times
 from pdgx.phantom.grid import Grid, occupied_cells
 from pdgx.phantom.limits import check_channels
 from pdgx.phantom.model import Phantom
@@ -40,13 +40,13 @@ def from_archive(arrays: dict[str, Any], name: str) -> Phantom:
         if not channelled or array.shape[1:] != density.shape:
             raise PdgxError(f"{place} has shape {array.shape} but PD_map has {density.shape}; give maps on one grid.")
         check_channels(len(array), cells[0].size, place)
-        return as_double(array.reshape(len(array), *shape)[:, *cells])
+        return as_double(array.reshape(len(array), *shape)[:, cells[0], cells[1], cells[2]])
 
     fields: dict[str, Any] = {field: positive_times(values(key), f"{name}: {key}") for key, field in _TIMES.items()}
     phantom = Phantom(
         grid.centres(cells),
         pd=values("PD_map"),
-        diffusion=1e-9 * not_negative(values("D_map"), f"{name}: D_map"),
+        diffusion=diffusivity(values("D_map"), f"{name}: D_map"),
         b0=values("B0_map"),
         b1=values("B1_map", 1.0),
         name=name,

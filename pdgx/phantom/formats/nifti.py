@@ -59,8 +59,13 @@ def _header(start: bytes) -> Any:
     raise ValueError("it has no single-file NIfTI header")
 
 
+def length_unit(header: Any) -> float:
+    """What an image's affine counts in, in m. Only a NIfTI header can name another unit than mm."""
+    return _METRES.get(int(header["xyzt_units"]) % 8, 1e-3) if hasattr(header, "get_xyzt_units") else 1e-3
+
+
 def _grid(header: Any, shape: tuple[int, ...], name: str) -> Grid:
-    unit = _METRES.get(int(header["xyzt_units"]) % 8, 1e-3)
+    unit = length_unit(header)
     if header["sform_code"] > 0:
         return Grid.from_affine(shape, header.get_sform(), name, unit)
     spacing = np.abs(header["pixdim"][1:4]).astype(float)

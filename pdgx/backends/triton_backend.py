@@ -1,0 +1,58 @@
+"""The back end that runs the hot operations as Triton kernels, and the rest as Torch operations."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import Any
+
+import array_api_compat.torch as xp
+import torch
+
+from pdgx.arrays import Array
+from pdgx.backends.base import Backend
+from pdgx_triton.bloch import relax, rotate
+from pdgx_triton.device import Device
+from pdgx_triton.readout import readout
+from pdgx_triton.replay import replay
+
+_PROGRAMS_PER_MULTIPROCESSOR = 4
+_CHUNKS_IN_MEMORY = 32
+
+
+def triton_backend(place: torch.device, dtype: str) -> Backend:
+    """The back end for a GPU, or for the CPU under Triton's interpreter."""
+    real = getattr(torch, dtype)
+    if place.type == "cpu":
+        return backend_on(Device(place, real, programs=1, chunk_bytes=2**25, fits_tiles=True))
+    gpu = torch.cuda.get_device_properties(place)
+    programs = _PROGRAMS_PER_MULTIPROCESSOR * gpu.multi_processor_count
+    return backend_on(Device(place, real, programs, chunk_bytes=min(gpu.total_memory // _CHUNKS_IN_MEMORY, 2**29)))
+
+
+def backend_on(device: Device) -> Backend:
+    """The back end that launches its kernels as `device` says, in whatever precision it has when it is called."""
+
+    def scope() -> AbstractContextManager[Any]:
+        """Triton launches on the current GPU, wherever the tensors are."""
+        return nullcontext() if device.place.type == "cpu" else torch.cuda.device(device.place)
+
+    def operation(launcher: Callable[..., Array]) -> Callable[..., Array]:
+        def run(backend: Backend, *arguments: Any) -> Array:
+            with scope():
+                return launcher(replace(device, real=backend.real), *arguments)
+
+        return run
+
+    return Backend(
+        "triton",
+        xp,
+        device.place,
+        str(device.real).removeprefix("torch."),
+        rotate=operation(rotate),
+        relax=operation(relax),
+        replay=operation(replay),
+        readout=operation(readout),
+        scope=scope,
+        chunk_bytes=device.chunk_bytes,
+        replays_in_place=True,
+    )

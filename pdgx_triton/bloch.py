@@ -1,0 +1,129 @@
+"""`pdgx.rf.bloch.rotate` and `relax` in one launch each: a thread per lane, the whole pulse in float64 registers."""
+
+import math
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+
+from pdgx.rf.bloch import Spins, TimeSteps
+from pdgx_triton.device import OPTIONS, Device, in_blocks, uploaded_once
+from pdgx_triton.elementary import phasor
+
+_LANES = 128
+_COLUMNS = tl.constexpr(12)
+
+
+def rotate(device: Device, steps: TimeSteps, spins: Spins) -> torch.Tensor:
+    """(4, lanes) quaternions."""
+    return _solve(rotate_kernel, (4,), device, steps, spins)
+
+
+def relax(device: Device, steps: TimeSteps, spins: Spins) -> torch.Tensor:
+    """(3, 4, lanes) affine maps."""
+    return _solve(relax_kernel, (3, 4), device, steps, spins)
+
+
+def _solve(
+    kernel: triton.JITFunction, shape: tuple[int, ...], device: Device, steps: TimeSteps, spins: Spins
+) -> torch.Tensor:
+    count = len(spins.frequency)
+    tile = device.tile(_LANES, count, most=2**14)
+    lanes = torch.stack([*spins.position, spins.frequency, spins.scale.real, spins.scale.imag, spins.r1, spins.r2])
+    lanes, pulse = in_blocks(lanes, tile), _pulse_table(steps, device)
+    out = lanes.new_empty((*shape, len(lanes) * tile))
+    kernel[(len(lanes),)](pulse, len(pulse), lanes, out, out.shape[-1], tile, **OPTIONS)
+    return out[..., :count]
+
+
+@uploaded_once
+def _pulse_table(steps: TimeSteps, device: Device) -> torch.Tensor:
+    """(steps, _COLUMNS): the two moments of b, the precession and the relaxation, with first moments in radians."""
+    timing = device.upload(np.column_stack([steps.precession, steps.relaxation]), torch.float64)
+    table = torch.cat([torch.view_as_real(steps.field.resolve_conj()).flatten(1), timing], dim=1)
+    table[:, 2:4] *= 2 * math.pi
+    table[:, 8:11] *= 2 * math.pi
+    return table
+
+
+@triton.jit
+def _load_spins(lanes: tl.tensor, LANES: tl.constexpr) -> tuple:
+    at = lanes + tl.program_id(0).to(tl.int64) * (8 * LANES) + tl.arange(0, LANES)
+    px, py, pz, frequency = tl.load(at), tl.load(at + LANES), tl.load(at + 2 * LANES), tl.load(at + 3 * LANES)
+    sr, si, r1, r2 = tl.load(at + 4 * LANES), tl.load(at + 5 * LANES), tl.load(at + 6 * LANES), tl.load(at + 7 * LANES)
+    return px, py, pz, frequency, sr, si, r1, r2
+
+
+@triton.jit
+def _store_row(at: tl.tensor, stride: tl.tensor, a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor) -> None:
+    tl.store(at, a)
+    tl.store(at + stride, b)
+    tl.store(at + 2 * stride, c)
+    tl.store(at + 3 * stride, d)
+
+
+@triton.jit
+def _spinor(
+    row: tl.tensor, px: tl.tensor, py: tl.tensor, pz: tl.tensor, frequency: tl.tensor, sr: tl.tensor, si: tl.tensor
+) -> tuple:
+    """One step's quaternion, for spins whose waveform is scaled by sr + i·si."""
+    b0r, b0i, b1r, b1i = tl.load(row), tl.load(row + 1), tl.load(row + 2), tl.load(row + 3)
+    x0, y0, x1, y1 = sr * b0r - si * b0i, sr * b0i + si * b0r, sr * b1r - si * b1i, sr * b1i + si * b1r
+    z0 = px * tl.load(row + 4) + py * tl.load(row + 5) + pz * tl.load(row + 6) + frequency * tl.load(row + 7)
+    z1 = px * tl.load(row + 8) + py * tl.load(row + 9) + pz * tl.load(row + 10)
+    x, y, z = x0 + y1 * z0 - z1 * y0, y0 + z1 * x0 - x1 * z0, z0 + x1 * y0 - y1 * x0
+    cycles = tl.sqrt(x * x + y * y + z * z + 1e-24)
+    cosine, sine = phasor(0.5 * cycles, tl.float64)
+    factor = sine / cycles
+    return cosine, factor * x, factor * y, factor * z
+
+
+@triton.jit(do_not_specialize=["steps"])
+def rotate_kernel(
+    pulse: tl.tensor, steps: tl.tensor, lanes: tl.tensor, out: tl.tensor, count: tl.tensor, LANES: tl.constexpr
+) -> None:
+    lane, stride = tl.program_id(0) * LANES + tl.arange(0, LANES), count.to(tl.int64)
+    px, py, pz, frequency, sr, si, _, _ = _load_spins(lanes, LANES)
+    zero = tl.full((LANES,), 0, tl.float64)
+    a, b, c, d = zero + 1, zero, zero, zero
+    for step in range(steps):
+        w, x, y, z = _spinor(pulse + step * _COLUMNS, px, py, pz, frequency, sr, si)
+        a, b, c, d = (
+            w * a - x * b - y * c - z * d,
+            w * b + x * a + y * d - z * c,
+            w * c - x * d + y * a + z * b,
+            w * d + x * c - y * b + z * a,
+        )
+    _store_row(out + lane, stride, a, b, c, d)
+
+
+@triton.jit(do_not_specialize=["steps"])
+def relax_kernel(
+    pulse: tl.tensor, steps: tl.tensor, lanes: tl.tensor, out: tl.tensor, count: tl.tensor, LANES: tl.constexpr
+) -> None:
+    lane, stride = tl.program_id(0) * LANES + tl.arange(0, LANES), count.to(tl.int64)
+    px, py, pz, frequency, sr, si, r1, r2 = _load_spins(lanes, LANES)
+    zero, one = tl.full((LANES,), 0, tl.float64), tl.full((LANES,), 1, tl.float64)
+    x0, x1, x2, x3 = one, zero, zero, zero  # the rows of [A | c]
+    y0, y1, y2, y3 = zero, one, zero, zero
+    z0, z1, z2, z3 = zero, zero, one, zero
+    e1, e2, known = one, one, tl.full((), 0, tl.float64)
+    for step in range(steps):
+        time = tl.load(pulse + step * _COLUMNS + 11)
+        if time != known:
+            e1, e2, known = tl.exp(-time * r1), tl.exp(-time * r2), time
+        w, x, y, z = _spinor(pulse + step * _COLUMNS, px, py, pz, frequency, sr, si)
+        xx, yy, zz, xy, xz, yz = x * (x + x), y * (y + y), z * (z + z), x * (y + y), x * (z + z), y * (z + z)
+        wx, wy, wz = w * (x + x), w * (y + y), w * (z + z)
+        ax, ay, az = (1 - yy - zz) * e2, (xy - wz) * e2, xz + wy
+        bx, by, bz = (xy + wz) * e2, (1 - xx - zz) * e2, yz - wx
+        cx, cy, cz = (xz - wy) * e2, (yz + wx) * e2, 1 - xx - yy
+        z0, z1, z2, z3 = z0 * e1, z1 * e1, z2 * e1, z3 * e1 + (1 - e1)
+        x0, y0, z0 = ax * x0 + ay * y0 + az * z0, bx * x0 + by * y0 + bz * z0, cx * x0 + cy * y0 + cz * z0
+        x1, y1, z1 = ax * x1 + ay * y1 + az * z1, bx * x1 + by * y1 + bz * z1, cx * x1 + cy * y1 + cz * z1
+        x2, y2, z2 = ax * x2 + ay * y2 + az * z2, bx * x2 + by * y2 + bz * z2, cx * x2 + cy * y2 + cz * z2
+        x3, y3, z3 = ax * x3 + ay * y3 + az * z3, bx * x3 + by * y3 + bz * z3, cx * x3 + cy * y3 + cz * z3
+    _store_row(out + lane, stride, x0, x1, x2, x3)
+    _store_row(out + lane + 4 * stride, stride, y0, y1, y2, y3)
+    _store_row(out + lane + 8 * stride, stride, z0, z1, z2, z3)

@@ -1,0 +1,111 @@
+"""Compile every kernel for GPUs that need not be present, and print what each uses: python -m tests.triton.resources
+
+The real launchers run on CPU tensors with the launch itself left out, so the kernels are specialised as on a GPU.
+"""
+
+import argparse
+import json
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+from pdgx.backends.triton_backend import backend_on
+from pdgx_triton.device import Device
+from tests.backends.inputs import Pulse, Readout, Replay
+
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
+
+
+def compile_launches(target, real, cases):
+    """The distinct kernels that `cases` launch."""
+    compiled, run = {}, triton.JITFunction.run
+
+    def compile_only(function, *arguments, grid, warmup, **options):
+        kernel = run(function, *arguments, grid=grid, warmup=True, **options)
+        compiled[kernel.hash] = kernel
+
+    driver = SimpleNamespace(
+        get_current_target=lambda: target, get_current_device=lambda: target.arch, get_current_stream=lambda _: 0
+    )
+    triton.runtime.driver.set_active(driver)
+    with mock.patch.object(triton.JITFunction, "run", compile_only):
+        for case in cases:
+            case(backend_on(Device(torch.device("cpu"), real, programs=400, chunk_bytes=2**28)))
+    return list(compiled.values())
+
+
+def _number(pattern, text):
+    return int(re.search(pattern, text)[1])
+
+
+def nvidia_usage(kernel):
+    """From the binary. Spilled registers live on the stack."""
+    tool = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
+    with tempfile.TemporaryDirectory() as folder:
+        (binary := Path(folder) / "kernel.cubin").write_bytes(kernel.asm["cubin"])
+        text = subprocess.run(
+            [tool, "--dump-resource-usage", binary], check=True, capture_output=True, text=True
+        ).stdout
+    return {
+        "registers": _number(r"REG:(\d+)", text),
+        "spilled": _number(r"STACK:(\d+)", text) + _number(r"LOCAL:(\d+)", text),
+        "atomics": bool(re.search(r"\b(atom|red)\.", kernel.asm["ptx"])),
+    }
+
+
+def amd_usage(kernel):
+    """From the assembly's metadata. Scalar registers spill into vector ones, and those into the private segment."""
+    text = kernel.asm["amdgcn"]
+    spills = _number(r"\.vgpr_spill_count:\s*(\d+)", text) + _number(r"\.sgpr_spill_count:\s*(\d+)", text)
+    return {
+        "registers": _number(r"\.vgpr_count:\s*(\d+)", text),
+        "spilled": 4 * spills + _number(r"\.private_segment_fixed_size:\s*(\d+)", text),
+        "atomics": bool(re.search(r"\b(global|buffer|flat)_atomic", text)),
+    }
+
+
+def survey(name):
+    """A record per kernel and precision. Sizes of one and of 16, which Triton specialises on, must add no version."""
+    target, rows = TARGETS[name], []
+    pulses = [Pulse(operation, size, size) for operation in ("rotate", "relax") for size in (1, 7, 16)]
+    graphs = [Replay(), Replay(nodes=1, voxels=1), Replay((16, 16, 16), 40, nodes=16, voxels=16)]
+    tables = [Readout(), Readout((1,), (1,), coils=1, voxels=1), Readout((16,), (4,), coils=16, voxels=64)]
+    for dtype, cases in ("float32", graphs + tables), ("float64", pulses + graphs + tables):
+        for kernel in compile_launches(target, getattr(torch, dtype), cases):
+            usage = nvidia_usage(kernel) if target.backend == "cuda" else amd_usage(kernel)
+            tf32 = "inputPrecision = tf32" in kernel.asm["ttir"]
+            rows.append(
+                {"kernel": kernel.name, "dtype": dtype, "shared": kernel.metadata.shared, "tf32": tf32, **usage}
+            )
+    return rows
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--target", choices=TARGETS, action="append")
+    parser.add_argument("--json", action="store_true")
+    arguments = parser.parse_args()
+    surveys = {name: survey(name) for name in arguments.target or TARGETS}
+    if arguments.json:
+        print(json.dumps(surveys))
+        return
+    print(f"Triton {triton.__version__}: registers per thread / bytes spilled / bytes of shared memory\n")
+    print("| Kernel | Precision |", " | ".join(surveys), "|\n" + "|---" * (2 + len(surveys)) + "|")
+    for rows in sorted(zip(*surveys.values(), strict=True), key=lambda rows: rows[0]["kernel"]):
+        cells = ("{registers} / {spilled} / {shared}".format(**row) for row in rows)
+        print("| `{kernel}` | {dtype} |".format(**rows[0]), " | ".join(cells), "|")
+
+
+if __name__ == "__main__":
+    main()

@@ -6,6 +6,7 @@ from pdgx.output.result import Result
 from pdgx.phantom.head import head_phantom
 from pdgx.phantom.model import Phantom
 from pdgx.phantom.read import read_phantom
+from pdgx.plans import Plan
 from pdgx.sequence.model import Sequence
 from pdgx.sequence.raster import sequence_from_arrays
 from pdgx.sequence.read import read_sequence
@@ -16,6 +17,7 @@ __all__ = [
     "PdgxError",
     "PdgxWarning",
     "Phantom",
+    "Plan",
     "Result",
     "Sequence",
     "__version__",

@@ -12,7 +12,6 @@ from pdgx.job import Job
 from pdgx.output.result import Result, make_result
 from pdgx.planning.course import Course, chart_course
 from pdgx.planning.legs import Leg, plan_legs
-from pdgx.planning.route import Purpose
 from pdgx.sequence.model import GAMMA
 from pdgx.signal.execute import Piece, Replayer
 
@@ -60,8 +59,7 @@ def run(job: Job, runner: Runner = run_leg, planned: tuple[Course, Iterable[Leg]
 def _plan(job: Job, *, quiet: bool = False) -> tuple[Course, Iterable[Leg]]:
     with job.clock.stage("spans"):
         course = chart_course(job.sequence, job.options, job.geometry, job.values, quiet=quiet)
-    purpose = Purpose(differentiable=job.voxels.needs_gradient or course.live.needs_gradient)
-    return course, plan_legs(job, course, purpose) if course.windows.samples else ()
+    return course, plan_legs(job, course, job.purpose(course))
 
 
 def _add_up(job: Job, course: Course, legs: Iterable[Leg], runner: Runner) -> tuple[Array, float, Account]:

@@ -13,6 +13,8 @@ from pdgx.errors import PdgxError
 from pdgx.options import Options
 from pdgx.phantom.fields import VOXEL_FIELDS
 from pdgx.phantom.read import read_phantom
+from pdgx.planning.course import Course
+from pdgx.planning.route import Purpose
 from pdgx.sequence.model import GAMMA, Sequence
 from pdgx.sequence.read import read_sequence
 from pdgx.signal.geometry import Geometry, geometry_of
@@ -39,6 +41,10 @@ class Job:
     from_rest: bool
     """Whether the magnetisation starts at equilibrium."""
     clock: Clock
+
+    def purpose(self, course: Course) -> Purpose:
+        """What the routes must serve."""
+        return Purpose(differentiable=self.voxels.needs_gradient or course.live.needs_gradient)
 
     def tightened(self, tolerance: float) -> "Job":
         """The job with a lower tolerance, and the precision that goes with it."""

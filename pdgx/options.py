@@ -15,21 +15,25 @@ class Options(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    rf_model: RfModel = Field("profile", description="how a pulse acts on the states")
-    tolerance: float = Field(1e-3, ge=1e-10, lt=1, description="relative error of the signal")
-    rf_relaxation: bool = Field(True, description="relax during pulses; otherwise around their centres")
-    field_strength: float = Field(3.0, gt=0, description="main field in T, for everything given in ppm")
-    backend: BackendName = Field("auto", description="the library that does the work")
-    device: str | None = Field(None, description="for example cpu or cuda:1")
-    dtype: Literal["float32", "float64"] | None = Field(None, description="precision; follows the tolerance if unset")
-    max_states: int | None = Field(None, ge=1, description="cap on transverse states, and on longitudinal ones")
-    max_memory: float = Field(2e9, gt=0, description="cap on the size of a graph, in bytes")
-    tap_energy: float | None = Field(None, ge=0, lt=1, description="taps: the share of tap energy left out")
-    slice_padding: float | None = Field(None, ge=0, description="taps: room on either side of the slice, in m")
-    slice_samples: int | None = Field(None, ge=1, description="sample each voxel at this many points along z")
-    interpolate: bool = Field(True, description="replay some voxels and interpolate the rest, where that holds")
-    noise: float = Field(0.0, ge=0, description="standard deviation of receiver noise, per real and imaginary part")
-    seed: int | None = Field(None, ge=0, description="seed of the receiver noise")
+    rf_model: RfModel = Field(default="profile", description="how a pulse acts on the states")
+    tolerance: float = Field(default=1e-3, ge=1e-10, lt=1, description="relative error of the signal")
+    rf_relaxation: bool = Field(default=True, description="relax during pulses; otherwise around their centres")
+    field_strength: float = Field(default=3.0, gt=0, description="main field in T, for everything given in ppm")
+    backend: BackendName = Field(default="auto", description="the library that does the work")
+    device: str | None = Field(default=None, description="for example cpu or cuda:1")
+    dtype: Literal["float32", "float64"] | None = Field(
+        default=None, description="precision; follows the tolerance if unset"
+    )
+    max_states: int | None = Field(default=None, ge=1, description="cap on transverse states, and on longitudinal ones")
+    max_memory: float = Field(default=2e9, gt=0, description="cap on the size of a graph, in bytes")
+    tap_energy: float | None = Field(default=None, ge=0, lt=1, description="taps: the share of tap energy left out")
+    slice_padding: float | None = Field(default=None, ge=0, description="taps: room on either side of the slice, in m")
+    slice_samples: int | None = Field(default=None, ge=1, description="sample each voxel at this many points along z")
+    interpolate: bool = Field(default=True, description="replay some voxels and interpolate the rest, where that holds")
+    noise: float = Field(
+        default=0.0, ge=0, description="standard deviation of receiver noise, per real and imaginary part"
+    )
+    seed: int | None = Field(default=None, ge=0, description="seed of the receiver noise")
 
     @model_validator(mode="after")
     def _taps_only(self) -> Self:

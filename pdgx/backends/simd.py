@@ -17,15 +17,19 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 WIDTH = 16
 
 kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
 """The decorator of every compiled function: cached on disk, and free to run on several threads."""
 
-inlined: Any = numba.njit(error_model="numpy", forceinline=True, _nrt=False, no_cpython_wrapper=True)
+_INLINE: dict[str, Any] = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
+inlined: Any = numba.njit(error_model="numpy", **_INLINE)
 """The decorator of their inner parts. These allocate nothing, so threads need not contend for reference counts."""
+
+intrinsic: Any = numba.extending.intrinsic
+"""Typed as anything, since an intrinsic is called without its first parameter."""
 
 _FUSED = ("contract",)
 _INT = ir.IntType(32)

@@ -18,6 +18,8 @@ from pdgx.signal.voxels import Voxels
 
 _WEAK_EDGE = 0.02
 """An edge that can carry no more than this share of the threshold is never made."""
+_FEWEST_STATES = 32
+"""No cap on memory goes below this: two smaller graphs would say nothing about each other's error."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ def build_graph(
     row_start, row_count = mixer.rows[variant], np.diff(mixer.rows)[variant]
     free, diffuses = spans.free, bool(scouts.diffusion.any())
     intervals = np.column_stack([free.moment, free.duration, free.first, free.second, spans.relaxation])
-    affordable = max(int(min(limits.memory / (len(spans) * (200 + 6 * row_count.mean())), 2**30)), 1)
+    affordable = max(int(min(limits.memory / (len(spans) * (200 + 6 * row_count.mean())), 2**30)), _FEWEST_STATES)
     real = coefficients.real.dtype
     start, states, edge_start, edges, capped = _prepass(
         (row_start, row_count, mixer.shifts, mixer.lattice, intervals),

@@ -7,6 +7,7 @@ import numpy as np
 
 from pdgx.graph.prepass import Limits
 from pdgx.planning.trial import Outcome, Trials
+from pdgx.signal.nodes import Nodes
 
 NODE_SHARE, GRAPH_SHARE = 0.2, 0.4
 """The changes, as parts of the allowed error, at which refinement stops."""
@@ -89,9 +90,9 @@ def refine_nodes(trials: Trials, outcome: Outcome, budget: Budget) -> tuple[Outc
     return outcome, float(np.linalg.norm(changes))
 
 
-def capped_graph(trials: Trials, budget: Budget, states: int, start: Outcome | None, fineness: float) -> Outcome:
+def capped_graph(trials: Trials, budget: Budget, states: int, nodes: Nodes, fineness: float) -> Outcome:
     """The outcome with the user's cap on the states."""
     root, options = math.sqrt(trials.course.windows.samples), trials.course.options
     limits = Limits(0.02 * budget.relative, 0.02 * budget.absolute / root, states, options.max_memory)
     graph, terms, _ = trials.build(limits, fineness)
-    return trials.run(graph, terms, trials.course.first_nodes if start is None else start.nodes)
+    return trials.run(graph, terms, nodes)

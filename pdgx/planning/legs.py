@@ -1,8 +1,8 @@
 """Legs: the regions of a phantom, each with its route and its part of the tolerance."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from pdgx.job import Job
 from pdgx.planning.course import Course
 from pdgx.planning.ladder import Budget
 from pdgx.planning.regions import divide
-from pdgx.planning.route import Purpose, Route, plan_route
+from pdgx.planning.route import Purpose, Route, plan_route, revisit_route
 
 _POOL = 0.5
 """The part of the tolerance that faint regions share, in proportion to the signal of those before them."""
@@ -39,14 +39,22 @@ def regions_of(job: Job, course: Course, purpose: Purpose) -> list[tuple[tuple[i
     return [(name, present[index], float(mass[present[index]].sum())) for name, index in regions.items()]
 
 
-def plan_legs(job: Job, course: Course, purpose: Purpose) -> Iterator[Leg]:
-    """Plan one region after another. Those far from the slices add little, and may be planned coarsely."""
+def plan_legs(
+    job: Job, course: Course, purpose: Purpose, kept: Mapping[tuple[int, ...], Route] | None = None
+) -> Iterator[Leg]:
+    """Plan one region after another, or revisit its `kept` route. Those far from the slices may be planned coarsely."""
     with job.clock.stage("spans"):
-        regions = regions_of(job, course, purpose)
+        regions = regions_of(job, course, purpose) if course.windows.samples else []
     energy, tolerance = 0.0, course.options.tolerance
     for name, index, mass in regions:
-        pooled = _POOL * tolerance * math.sqrt(energy / len(regions) / mass) if mass else 0.0
+        budget = Budget(tolerance, _POOL * tolerance * math.sqrt(energy / len(regions) / mass) if mass else 0.0)
         with job.clock.stage("prepass"):
-            route = plan_route(course, job.host, job.values[index], Budget(tolerance, pooled), purpose, job.clock)
+            voxels = job.values[index]
+            if purpose.reusable:  # in the next phantom, any of this one's tissues may lie here
+                voxels = replace(job.values, position=voxels.position[:, np.arange(len(job.values)) % len(index)])
+            route = None if kept is None else kept.get(name)
+            if route is not None:
+                route = revisit_route(route, course, job.host, voxels, budget, purpose, job.clock)
+            route = route or plan_route(course, job.host, voxels, budget, purpose, job.clock)
         energy += mass * route.norm**2
         yield Leg(name, index, mass, route)

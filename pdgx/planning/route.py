@@ -11,9 +11,9 @@ from pdgx.clock import Clock
 from pdgx.graph.model import Emissions, Graph
 from pdgx.planning import pulses
 from pdgx.planning.course import Course
-from pdgx.planning.ladder import Budget, capped_graph, converge
+from pdgx.planning.ladder import Budget, Converged, capped_graph, converge
 from pdgx.planning.scouts import choose_scouts
-from pdgx.planning.thinning import thin
+from pdgx.planning.thinning import THINNING_SHARE, thin
 from pdgx.planning.trial import Outcome, Trials
 from pdgx.rf.mixer import Mixer
 from pdgx.signal.batches import Batch, Losses, make_batches
@@ -43,8 +43,8 @@ class Route:
     limited_by: frozenset[str]
     """The options that may have kept the error above what is allowed."""
     merge_grid: np.ndarray
-    unthinned: Outcome | None
-    """Kept by plans that must check other phantoms."""
+    full: Converged | None
+    """The graph before thinning, kept by plans that must check other phantoms."""
 
     @functools.cached_property
     def emissions(self) -> Emissions:
@@ -80,36 +80,68 @@ class Purpose:
 
 def plan_route(course: Course, host: Backend, voxels: Voxels, budget: Budget, purpose: Purpose, clock: Clock) -> Route:
     """Try every choice on scouts drawn from `voxels`."""
-    options = course.options
+    options, (scouts, shares) = course.options, _scouts(course, voxels, purpose)
+    trials = _trials(course, host, scouts, shares, voxels, clock)
+    limits = {name for name in ("max_states", "tap_energy", "slice_padding") if getattr(options, name) is not None}
+    if options.rf_model == "taps" and options.max_states:
+        full = Converged(capped_graph(trials, budget, options.max_states, course.first_nodes, 1.0), 0.0, 1.0)
+    else:
+        full = converge(trials, budget)
+    allowed = budget.allowed(full.outcome, trials)
+    chosen, truth = thin(trials, full.outcome, allowed), full
+    if options.rf_model == "taps" and limits:
+        # The limits may keep the taps from converging, so the same pulses are applied pointwise as a yardstick.
+        pointwise = replace(course, options=options.model_copy(update={"rf_model": "profile"}))
+        truth = converge(_trials(pointwise, host, scouts, shares, voxels, clock), budget)
+    elif options.max_states and chosen.graph.widest > options.max_states:
+        capped = capped_graph(trials, budget, options.max_states, chosen.nodes, full.fineness)
+        full, chosen = replace(full, outcome=capped), thin(trials, capped, allowed)
+    if truth is not full:
+        error = math.hypot(truth.error, full.outcome.distance(truth.outcome))
+        full = replace(full, error=error, limited_by=full.limited_by | truth.limited_by | limits)
+    return _route(trials, full, chosen, voxels, budget, purpose)
+
+
+def revisit_route(
+    route: Route, course: Course, host: Backend, voxels: Voxels, budget: Budget, purpose: Purpose, clock: Clock
+) -> Route | None:
+    """A kept route for other voxels within its range, thinned anew if their scouts need what was dropped.
+
+    Gives None if their signal is so much weaker that the route is too coarse for it.
+    """
+    assert route.full is not None
+    trials, planned = Trials(course, host, route.mixer, *_scouts(course, voxels, purpose), clock), route.full.outcome
+    outcome = trials.run(planned.graph, planned.terms, planned.nodes)
+    allowed, chosen = budget.allowed(outcome, trials), trials.run(route.graph, route.terms, route.nodes)
+    if allowed < 0.2 * route.allowed or (allowed < 2 * route.full.error and not route.limited_by):
+        return None
+    if chosen.distance(outcome) > 1.3 * THINNING_SHARE * allowed:
+        chosen = thin(trials, outcome, allowed)
+    revisited = _route(trials, replace(route.full, outcome=outcome), chosen, voxels, budget, purpose)
+    return replace(revisited, merge_grid=route.merge_grid)
+
+
+def _scouts(course: Course, voxels: Voxels, purpose: Purpose) -> tuple[Voxels, np.ndarray]:
     scouts, shares = choose_scouts(voxels, course.reach, course.duration, margin=purpose != Purpose())
     if purpose.differentiable:  # a derivative needs the states apart, even where the value itself is zero
         scouts = replace(scouts, diffusion=np.maximum(scouts.diffusion, 1e-13), r2dash=np.maximum(scouts.r2dash, 1e-2))
-    trials = _trials(course, host, scouts, shares, voxels, clock)
-    user_limits = [name for name in ("max_states", "tap_energy", "slice_padding") if getattr(options, name) is not None]
+    return scouts, shares
 
-    if options.rf_model == "taps" and options.max_states:
-        full, fineness, error = capped_graph(trials, budget, options.max_states, None, 1.0), 1.0, 0.0
-        limited_by: frozenset[str] = frozenset()
-    else:
-        converged = converge(trials, budget)
-        full, fineness, error, limited_by = converged.outcome, converged.fineness, converged.error, converged.limited_by
-    allowed = budget.allowed(full, trials)
-    chosen, truth = thin(trials, full, allowed), full
-    if options.rf_model == "taps" and user_limits:
-        # The limits may keep the taps from converging, so the same pulses are applied pointwise as a yardstick.
-        pointwise = replace(course, options=options.model_copy(update={"rf_model": "profile"}))
-        converged = converge(_trials(pointwise, host, scouts, shares, voxels, clock), budget)
-        truth, error, limited_by = converged.outcome, converged.error, limited_by | set(user_limits)
-    elif options.max_states and chosen.graph.widest > options.max_states:
-        chosen = thin(trials, capped_graph(trials, budget, options.max_states, full, fineness), allowed)
-        limited_by |= {"max_states"}
-    error = math.hypot(error, chosen.distance(truth), pulses.SHARE * options.tolerance * truth.seen.norm)
 
-    terms, energy = chosen.terms, chosen.seen.energy
+def _trials(course: Course, host: Backend, scouts: Voxels, shares: np.ndarray, voxels: Voxels, clock: Clock) -> Trials:
+    with clock.stage("rf"):
+        mixer = pulses.choose_mixer(course, host, scouts, voxels.position)
+    return Trials(course, host, mixer, scouts, shares, clock)
+
+
+def _route(trials: Trials, full: Converged, chosen: Outcome, voxels: Voxels, budget: Budget, purpose: Purpose) -> Route:
+    """Lay out the readout of the chosen outcome, and add up its errors."""
+    course, terms, norm = trials.course, chosen.terms, full.outcome.seen.norm
+    allowed = budget.allowed(full.outcome, trials)
     diffusion = (float(voxels.diffusion.min()), float(voxels.diffusion.max()))
-    losses = Losses(bool(scouts.r2dash.any() or voxels.r2dash.any()), diffusion, int(purpose.differentiable))
+    losses = Losses(bool(trials.scouts.r2dash.any() or voxels.r2dash.any()), diffusion, int(purpose.differentiable))
     # Each term gets an equal part of a twentieth of the allowed error.
-    accuracy = np.clip(0.05 * allowed / np.sqrt(len(terms) * energy + 1e-60), 0.02 * budget.relative, 0.03)
+    accuracy = np.clip(0.05 * allowed / np.sqrt(len(terms) * chosen.seen.energy + 1e-60), 0.02 * budget.relative, 0.03)
     return Route(
         mixer=trials.mixer,
         graph=chosen.graph,
@@ -117,18 +149,12 @@ def plan_route(course: Course, host: Backend, voxels: Voxels, budget: Budget, pu
         nodes=chosen.nodes,
         batches=make_batches(chosen.graph, terms, course.views, losses, accuracy) if len(terms) else [],
         exposure=np.bincount(terms.emission, chosen.seen.exposure, len(terms.emission_state)),
-        peak=full.graph.peak,
-        norm=truth.seen.norm,
-        scale=Budget(budget.relative).allowed(full, trials) / budget.relative,
+        peak=full.outcome.graph.peak,
+        norm=norm,
+        scale=Budget(budget.relative).allowed(full.outcome, trials) / budget.relative,
         allowed=allowed,
-        error=error,
-        limited_by=limited_by,
-        merge_grid=trials.merge_grid(fineness),
-        unthinned=full if purpose.reusable else None,
+        error=math.hypot(full.error, chosen.distance(full.outcome), pulses.SHARE * budget.relative * norm),
+        limited_by=full.limited_by,
+        merge_grid=trials.merge_grid(full.fineness),
+        full=full if purpose.reusable else None,
     )
-
-
-def _trials(course: Course, host: Backend, scouts: Voxels, shares: np.ndarray, voxels: Voxels, clock: Clock) -> Trials:
-    with clock.stage("rf"):
-        mixer = pulses.choose_mixer(course, host, scouts, voxels.position)
-    return Trials(course, host, mixer, scouts, shares, clock)

@@ -5,20 +5,20 @@ import numpy as np
 from pdgx.graph.pruning import keep_edges, latent_signal
 from pdgx.planning.trial import Outcome, Trials
 
-SHARE = 0.35
+THINNING_SHARE = 0.35
 """The part of the allowed error that thinning may use."""
 _ATTEMPTS = 6
 
 
 def thin(trials: Trials, full: Outcome, allowed: float) -> Outcome:
-    """The smallest graph tried whose signal is within `SHARE · allowed` of the full one's."""
-    graph, terms, energy, target = full.graph, full.terms, full.seen.energy, SHARE * allowed
+    """The smallest graph tried whose signal is within `THINNING_SHARE · allowed` of the full one's."""
+    graph, terms, energy, target = full.graph, full.terms, full.seen.energy, THINNING_SHARE * allowed
     state = terms.emission_state[terms.emission]
     emitted = np.bincount(state, energy, len(graph.transverse))
     _, latent = latent_signal(graph, emitted, trials.coefficients(full.nodes), full.nodes.shares, trials.scouts)
     term_cut, edge_cut = _Cuts(energy), _Cuts(latent)
     # Dropped parts interfere, so their energies give only a first guess at how much can go.
-    spend, best = 0.1 * target**2, full
+    spend = 0.1 * target**2
     for _ in range(_ATTEMPTS):
         kept = energy > term_cut.at(3 * spend)
         smaller, renumbered = keep_edges(graph, latent > edge_cut.at(spend), state[kept])
@@ -27,7 +27,7 @@ def thin(trials: Trials, full: Outcome, allowed: float) -> Outcome:
         if error <= target:
             return outcome
         spend *= min(0.4 * (target / error) ** 2.5, 0.4)
-    return best
+    return full
 
 
 class _Cuts:

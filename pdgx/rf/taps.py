@@ -49,6 +49,6 @@ def keep_taps(taps: Taps, energy: np.ndarray, left_out: float) -> Taps:
     order = np.argsort(share, axis=0, kind="stable")
     needed = np.zeros(share.shape, bool)
     np.put_along_axis(needed, order, np.cumsum(np.take_along_axis(share, order, axis=0), axis=0) > left_out, axis=0)
-    kept = needed.any(axis=1)
+    kept = np.asarray(needed.any(axis=1))
     kept = kept | kept[::-1] | (taps.shifts == 0)  # a real rotation has taps in mirrored pairs
     return replace(taps, shifts=taps.shifts[kept], transform=taps.transform[kept])

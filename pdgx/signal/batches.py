@@ -5,6 +5,7 @@ things do not split like that, and get rows of their own. T2' decay, exp(-|τ|·
 Diffusion during the window, exp(-b·D), is expanded in powers of D about the middle of its range.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -58,7 +59,7 @@ def make_batches(graph: Graph, terms: Terms, views: Views, losses: Losses, accur
     per_window = np.bincount(window, minlength=len(views.windows))
     number = (starts_of(per_window)[:-1] // _MOST_TERMS + views.windows.first // _MOST_SAMPLES)[window]
     bounds = np.append(np.flatnonzero(np.diff(number, prepend=-1)), len(terms))
-    parts = (slice(low, high) for low, high in zip(bounds[:-1], bounds[1:], strict=True))
+    parts = (slice(low, high) for low, high in itertools.pairwise(bounds))
     return [_batch(graph, terms, part, views, losses, accuracy[part]) for part in parts]
 
 
@@ -82,7 +83,7 @@ def _batch(graph: Graph, terms: Terms, part: slice, views: Views, losses: Losses
     k = k + windows.lead.moment[window]
     cycles, varies = k @ geometry.edges, views.moving[path] & ~views.resolved
     scale = np.ones(len(k))
-    for axis in np.flatnonzero(~views.resolved):
+    for axis in np.flatnonzero(~views.resolved).tolist():
         scale *= np.where(varies[:, axis], 1.0, geometry.response(axis, cycles[:, axis]))
     dephasing = np.where(rises, -(tau + span[path]), tau) * losses.dephases
     entries = np.column_stack([k, tau, windows.relaxed[window], dephasing, b_value, scale])
@@ -126,7 +127,7 @@ def _batch(graph: Graph, terms: Terms, part: slice, views: Views, losses: Losses
     sample, entry = sample + begin[row], lead[row]
     at = start[path[entry]] + sample
     factor = views.blend[views.blend_start[view[entry]] + sample]
-    for axis in np.flatnonzero(varies.any(axis=0)):
+    for axis in np.flatnonzero(varies.any(axis=0)).tolist():
         factor = factor * np.where(
             varies[entry, axis], geometry.response(axis, cycles[entry, axis] + views.cycles[at, axis]), 1.0
         )
@@ -144,7 +145,7 @@ def _batch(graph: Graph, terms: Terms, part: slice, views: Views, losses: Losses
 
 
 def _powers_needed(exponent: np.ndarray, accuracy: np.ndarray) -> np.ndarray:
-    """The last power of a series for exp(±exponent) after which the rest, scaled by exp(-exponent), is below accuracy."""
+    """The power after which the rest of the series for exp(±exponent), times exp(-exponent), is below accuracy."""
     needed, log_term, power = np.zeros(len(exponent), np.int64), -exponent, 0
     while True:
         power += 1

@@ -1,0 +1,46 @@
+"""The range of voxels that a kept plan was built for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdgx.planning.course import Course
+from pdgx.signal.geometry import Geometry
+from pdgx.signal.voxels import Voxels
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """The lowest and highest value of each quantity, with a little room."""
+
+    geometry: Geometry
+    limits: dict[str, tuple[np.ndarray, np.ndarray]]
+
+    def exceeded_by(self, course: Course, geometry: Geometry, voxels: Voxels) -> list[str]:
+        """The names of the phantom's fields that leave the range."""
+        same = [np.allclose(getattr(geometry, x), getattr(self.geometry, x), 1e-9, 1e-12) for x in ("edges", "sinc")]
+        names = [] if all(same) else ["voxel size, shape or orientation"]
+        for name, (values, _) in _quantities(course, voxels).items():
+            low, high = self.limits[name]
+            if len(values) != len(low) or (values.min(axis=1) < low).any() or (values.max(axis=1) > high).any():
+                names.append(name)
+        return names
+
+
+def bounds_of(course: Course, geometry: Geometry, voxels: Voxels) -> Bounds:
+    """The range of some voxels."""
+    limits = {}
+    for name, (values, room) in _quantities(course, voxels).items():
+        limits[name] = (values.min(axis=1) - room, values.max(axis=1) + room)
+    return Bounds(geometry, limits)
+
+
+def _quantities(course: Course, voxels: Voxels) -> dict[str, tuple[np.ndarray, float]]:
+    """(rows, voxels) values under the name that a user knows, and the room to leave around them."""
+    logarithmic = {"t1": voxels.r1, "t2": voxels.r2, "t2dash": voxels.r2dash, "diffusion": voxels.diffusion}
+    return {name: (np.log(values[None] + 1e-30), 0.1) for name, values in logarithmic.items()} | {
+        "b0 or chemical_shift": (voxels.frequency[None], 10.0),
+        "b1": (np.vstack([voxels.b1.real, voxels.b1.imag]), 0.05),
+        "position across the slices": (course.reach.T @ voxels.position, 1e-6),
+        "initial": (voxels.initial, 0.05),
+    }

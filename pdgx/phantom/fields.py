@@ -1,6 +1,5 @@
 """Turning what a user gives for a phantom's field into its stored form, or refusing it."""
 
-import math
 import os
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ CHANNEL_FIELDS = ("b1", "coils")
 VOXEL_FIELDS = (*REAL_FIELDS, *CHANNEL_FIELDS)
 """The fields whose last axis runs over the voxels."""
 VOXEL_SHAPES = ("box", "sinc", "point")
+_LARGEST = 1e30  # sums over voxels must stay finite in single precision
 
 
 def as_numbers(value: Any, place: str, *, complex_allowed: bool = False) -> np.ndarray:
@@ -124,9 +124,9 @@ def _check_values(name: str, host: np.ndarray, place: str) -> None:
     if name in TIMES:
         good, advice = host > 0, "give a positive time in s (inf for no decay), or leave empty voxels out"
     elif name in ("pd", "diffusion"):
-        good, advice = (host >= 0) & (host < math.inf), "give a finite value of at least 0"
+        good, advice = (host >= 0) & (host < _LARGEST), f"give a value from 0 to {_LARGEST:g}"
     else:
-        good, advice = np.isfinite(host), "give a finite value"
+        good, advice = np.abs(host) < _LARGEST, f"give a finite value, of a size below {_LARGEST:g}"
     if not good.all():
         first = np.unravel_index(np.argmin(good), host.shape)
         where = f" at voxel {first[-1]}" if host.size > 1 else ""

@@ -140,6 +140,11 @@ def many_tissues(folder):
     return bifti(folder, tissues={str(number): {"density": "empty.nii.gz[0]"} for number in range(256)})
 
 
+def many_coils(folder):
+    nifti(folder / "full.nii.gz", np.ones((200, 200, 100), np.uint8))
+    return bifti(folder, tissues={"water": {"density": "full.nii.gz[0]", "B1-": [2] * 256}})
+
+
 def unwritten(*shape):
     return {"shape": shape, "dtype": "f8", "chunks": True}
 
@@ -153,6 +158,7 @@ def unwritten(*shape):
         huge_npz("positions", (5 * 10**9, 3)),
         huge_mat,
         many_tissues,
+        many_coils,
         lambda f: bifti(f, reslice_to={"affine": FLIPPED.tolist(), "resolution": [2000] * 3}),
         lambda f: jemris(f, data=unwritten(2000, 2000, 2000, 5)),
         lambda f: jemris(f, data=unwritten(400, 400, 400, 5)),

@@ -5,9 +5,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import pdgx
-from pdgx import Phantom
+from pdgx import Phantom, sequences
 from pdgx.validation import bloch_signal
-from tests.phantom.files import AFFINES, OBLIQUE, RAMP, assert_same, centre_of_mass, centres, in_metres, mass
+from tests.phantom.files import AFFINES, OBLIQUE, RAMP, affine_of, assert_same, centre_of_mass, centres, in_metres, mass
 
 
 def block(kind="flipped"):
@@ -157,3 +157,10 @@ def test_the_signals_of_combined_phantoms_add():
 def test_refusals(change, message):
     with pytest.raises(pdgx.PdgxError, match=message):
         change(block())
+
+
+def test_a_marker_is_imaged_in_its_place_after_resampling_and_saving(tmp_path):
+    affine = in_metres(affine_of((-8, 16, 5), (40, -64, 0)))
+    Phantom.from_maps(RAMP[..., 0] == 8, affine).resample((4e-3, 4e-3)).save(tmp_path / "marker.json")
+    image = pdgx.simulate(sequences.flash(matrix=16, fov=0.256), tmp_path / "marker.json").image()
+    assert np.unravel_index(image.argmax(), image.shape) == (8 + 2, 8 - 3)  # (32, -48) mm

@@ -45,6 +45,7 @@ def test_replace_checks_and_leaves_the_original():
         ({"pd": 1j}, "pd is complex"),
         ({"diffusion": -1e-9}, "diffusion is -1e-09"),
         ({"b0": np.inf}, "b0 is inf"),
+        ({"b0": 1e308}, r"b0 is 1e\+308"),
         ({"b0": "3"}, "b0 must be a number"),
         ({"b0": np.ma.masked_invalid([1, np.nan])}, "masked"),
         ({"coils": np.ones((2, 4))}, r"\(channels, 2\)"),

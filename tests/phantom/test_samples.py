@@ -70,3 +70,13 @@ def test_koma_brain_names_its_motion(shared, tmp_path):
     assert phantom.b0.min() == pytest.approx(-220)
     phantom.save(tmp_path / "copy.npz")
     assert_same(pdgx.read_phantom(tmp_path / "copy.npz"), phantom)
+
+
+def test_jemris_signal_from_its_own_files(shared):
+    folder = shared / "samples/jemris"
+    phantom = folder / "sphere_chemical_shift.h5"
+    signal = pdgx.simulate(folder / "epi_100x100_TE100_FOV230.seq", phantom).signal[:, 0]
+    with h5py.File(folder / "sphere_signal.h5") as file:
+        expected = file["signal/channels/00"][:] @ (1, 1j, 0)
+    difference = 1j * signal / len(pdgx.read_phantom(phantom)) - expected
+    assert np.linalg.norm(difference) < 0.01 * np.linalg.norm(expected)

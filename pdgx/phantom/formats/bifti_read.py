@@ -43,6 +43,7 @@ def read_bifti(path: Path) -> Phantom:
     voxels = 0
     for place, tissue in places.items():
         check_voxels(voxels := voxels + folder.count(tissue.pd, len(places), f"{place}.density"), name)
+        check_channels(max(channels.values()), voxels, name)
     filled, voxels = [], 0
     for place, tissue in places.items():
         cells, density = folder.filled(tissue.pd, f"{place}.density", voxels)
@@ -88,7 +89,7 @@ def _document(content: Any, name: str) -> Document:
     for key, unit in UNITS.items():
         if (given := document.units.get(key, unit).strip()) != unit:
             raise PdgxError(
-                f"{name}: units.{key} is {given[:40]!r}, but BIfTI allows only {unit!r}; convert the values."
+                f"{name}: units.{key} is {given[:40]!r}, but BIfTI allows only {unit!r}; give the values in that unit."
             )
     parts: dict[str, Part | None] = {"": document, "system.": document.system, "patient.": document.patient}
     parts |= {"reslice_to.": document.reslice_to} | {f"tissues.{key}.": part for key, part in document.tissues.items()}

@@ -1,5 +1,6 @@
 """Moving between NumPy and the other array libraries."""
 
+import sys
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -32,5 +33,5 @@ def to_numpy(value: Array) -> np.ndarray:
 
 
 def needs_gradient(value: object) -> bool:
-    """Whether `value` is a Torch tensor that records gradients."""
-    return bool(getattr(value, "requires_grad", False))
+    """Whether `value` is a Torch tensor that records gradients. Under `torch.no_grad` none does."""
+    return bool(getattr(value, "requires_grad", False)) and sys.modules["torch"].is_grad_enabled()

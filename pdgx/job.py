@@ -44,7 +44,7 @@ class Job:
 
     def purpose(self, course: Course) -> Purpose:
         """What the routes must serve."""
-        return Purpose(differentiable=self.voxels.needs_gradient or course.live.needs_gradient)
+        return Purpose(varied=self.voxels.varied | ({"pulses"} if course.live.needs_gradient else set()))
 
     def tightened(self, tolerance: float) -> "Job":
         """The job with a lower tolerance, and the precision that goes with it."""

@@ -30,9 +30,12 @@ class Plan:
         job = make_job(sequence, phantom, self._options, initial, Clock())
         with serial_blas:
             course = chart_course(job.sequence, job.options, job.geometry, job.values)
+            if course.live.needs_gradient:
+                raise PdgxError("a Plan keeps its pulses fixed, and these record gradients; use pdgx.simulate.")
             legs = plan_legs(job, course, replace(job.purpose(course), reusable=True))
             self._routes = {leg.name: leg.route for leg in legs}
         self._sequence, self._course, self._bounds = job.sequence, course, bounds_of(course, job.geometry, job.values)
+        self._varied = job.voxels.varied
 
     def simulate(self, phantom: Any, *, initial: Array = None, progress: bool | None = None, **options: Any) -> Result:
         """Simulate a phantom. One outside the plan's range warns, and gets a plan of its own.
@@ -52,6 +55,8 @@ class Plan:
                 f"the phantom is outside the range that this plan was built for, in {', '.join(outside)}; it is "
                 "planned anew. Build the plan from a phantom that covers it."
             )
+            return run(job)
+        if job.voxels.varied - self._varied:  # the kept graphs may lack pathways that only these derivatives need
             return run(job)
         return run(job, planned=(self._course, plan_legs(job, self._course, job.purpose(self._course), self._routes)))
 

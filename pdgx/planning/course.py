@@ -8,6 +8,7 @@ import numpy as np
 
 from pdgx.errors import PdgxError, warn
 from pdgx.options import Options
+from pdgx.planning.nudges import nudge_pulses
 from pdgx.planning.regions import Stack, find_stacks
 from pdgx.rf.signature import Catalogue, catalogue_pulses
 from pdgx.sequence.model import GAMMA, Sequence
@@ -31,7 +32,7 @@ class Course:
     duration: float
     spans: Spans
     catalogue: Catalogue
-    """On the host, for planning."""
+    """On the host, for planning; nudged where it records gradients."""
     live: Catalogue
     """As the sequence gave it, perhaps with tensors that record gradients."""
     stacks: tuple[Stack, ...]
@@ -100,7 +101,7 @@ def chart_course(
         options=options,
         duration=sequence.duration,
         spans=spans,
-        catalogue=catalogue,
+        catalogue=nudge_pulses(live) if live.needs_gradient else catalogue,
         live=live,
         stacks=find_stacks(catalogue) if resolves else (),
         windows=cut_windows(sequence, spans, _LONGEST_WINDOW / max(dephasing, 1e-9)),

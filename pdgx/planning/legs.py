@@ -9,6 +9,7 @@ import numpy as np
 from pdgx.job import Job
 from pdgx.planning.course import Course
 from pdgx.planning.ladder import Budget
+from pdgx.planning.nudges import even_out
 from pdgx.planning.regions import divide
 from pdgx.planning.route import Purpose, Route, plan_route, revisit_route
 
@@ -32,7 +33,7 @@ def regions_of(job: Job, course: Course, purpose: Purpose) -> list[tuple[tuple[i
     """The name, voxels and weight of each region, nearest to the slices first."""
     mass = job.values.mass()
     # A voxel without density adds no signal, but it has a derivative.
-    present = np.arange(len(mass)) if purpose.differentiable else np.flatnonzero(mass)
+    present = np.arange(len(mass)) if "weight" in purpose.varied else np.flatnonzero(mass)
     if not len(present):
         return []
     regions = divide(course.stacks, course.geometry, job.values.position[:, present])
@@ -46,15 +47,17 @@ def plan_legs(
     with job.clock.stage("spans"):
         regions = regions_of(job, course, purpose) if course.windows.samples else []
     energy, tolerance = 0.0, course.options.tolerance
+    values = even_out(job.values) if "weight" in purpose.varied else job.values
     for name, index, mass in regions:
-        budget = Budget(tolerance, _POOL * tolerance * math.sqrt(energy / len(regions) / mass) if mass else 0.0)
+        stake = len(index) if "weight" in purpose.varied else mass
+        budget = Budget(tolerance, _POOL * tolerance * math.sqrt(energy / len(regions) / stake) if stake else 0.0)
         with job.clock.stage("prepass"):
-            voxels = job.values[index]
+            voxels = values[index]
             if purpose.reusable:  # in the next phantom, any of this one's tissues may lie here
-                voxels = replace(job.values, position=voxels.position[:, np.arange(len(job.values)) % len(index)])
+                voxels = replace(values, position=voxels.position[:, np.arange(len(values)) % len(index)])
             route = None if kept is None else kept.get(name)
             if route is not None:
                 route = revisit_route(route, course, job.host, voxels, budget, purpose, job.clock)
             route = route or plan_route(course, job.host, voxels, budget, purpose, job.clock)
-        energy += mass * route.norm**2
+        energy += stake * route.norm**2
         yield Leg(name, index, mass, route)

@@ -12,6 +12,7 @@ from pdgx.graph.model import Emissions, Graph
 from pdgx.planning import pulses
 from pdgx.planning.course import Course
 from pdgx.planning.ladder import Budget, Converged, capped_graph, converge
+from pdgx.planning.nudges import nudge_scouts
 from pdgx.planning.scouts import choose_scouts
 from pdgx.planning.thinning import THINNING_SHARE, thin
 from pdgx.planning.trial import Outcome, Trials
@@ -75,7 +76,13 @@ class Purpose:
     """What a route must serve besides the voxels it is planned for."""
 
     reusable: bool = False
-    differentiable: bool = False
+    varied: frozenset[str] = frozenset()
+    """What derivatives are wanted in: fields of `Voxels`, and "pulses"."""
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether any derivative is wanted."""
+        return bool(self.varied)
 
 
 def plan_route(course: Course, host: Backend, voxels: Voxels, budget: Budget, purpose: Purpose, clock: Clock) -> Route:
@@ -123,9 +130,7 @@ def revisit_route(
 
 def _scouts(course: Course, voxels: Voxels, purpose: Purpose) -> tuple[Voxels, np.ndarray]:
     scouts, shares = choose_scouts(voxels, course.reach, course.duration, margin=purpose != Purpose())
-    if purpose.differentiable:  # a derivative needs the states apart, even where the value itself is zero
-        scouts = replace(scouts, diffusion=np.maximum(scouts.diffusion, 1e-13), r2dash=np.maximum(scouts.r2dash, 1e-2))
-    return scouts, shares
+    return nudge_scouts(scouts, purpose.varied, course.duration) if purpose.differentiable else scouts, shares
 
 
 def _trials(course: Course, host: Backend, scouts: Voxels, shares: np.ndarray, voxels: Voxels, clock: Clock) -> Trials:
@@ -139,7 +144,8 @@ def _route(trials: Trials, full: Converged, chosen: Outcome, voxels: Voxels, bud
     course, terms, norm = trials.course, chosen.terms, full.outcome.seen.norm
     allowed = budget.allowed(full.outcome, trials)
     diffusion = (float(voxels.diffusion.min()), float(voxels.diffusion.max()))
-    losses = Losses(bool(trials.scouts.r2dash.any() or voxels.r2dash.any()), diffusion, int(purpose.differentiable))
+    dephases = bool(trials.scouts.r2dash.any() or voxels.r2dash.any())
+    losses = Losses(dephases, diffusion, int("diffusion" in purpose.varied))
     # Each term gets an equal part of a twentieth of the allowed error.
     accuracy = np.clip(0.05 * allowed / np.sqrt(len(terms) * chosen.seen.energy + 1e-60), 0.02 * budget.relative, 0.03)
     return Route(

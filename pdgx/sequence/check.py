@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from pdgx.arrays import Array, to_numpy
+from pdgx.arrays import Array, needs_gradient, to_numpy
 from pdgx.errors import PdgxError
 from pdgx.sequence.limits import MAX_DURATION, MAX_SAMPLES, check_limit
 from pdgx.sequence.model import Sequence
@@ -34,6 +34,8 @@ def check_sequence(sequence: Sequence) -> None:
         raise PdgxError(f"{name}: {field} must {rule}; correct it where the sequence was built.")
 
     def values(field: str, array: Array, length: int) -> np.ndarray:
+        if needs_gradient(array) and not (field in ("pulses.amplitude", "pulses.phase") or field.endswith(".samples")):
+            refuse(field, "be detached, since only the amplitudes, phases and samples of pulses have gradients")
         array = to_numpy(array)
         if array.shape != (length,):
             refuse(field, f"have the shape ({length},), not {array.shape}")

@@ -5,7 +5,8 @@ Phases count as Pulseq writes them.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -81,6 +82,13 @@ class Pulses:
         """When each envelope ends."""
         return self.start + np.array([shape.edges[-1] for shape in self.shapes])[self.shape]
 
+    @property
+    def flip(self) -> Array:
+        """Each pulse's area in degrees, 360 · amplitude · |∫samples dt|: a tensor if either records gradients."""
+        from pdgx.sequence.editing import flip_angles  # it builds on this module
+
+        return flip_angles(self)
+
 
 @dataclass(frozen=True, eq=False)
 class Readouts:
@@ -140,6 +148,29 @@ class Sequence:
     """Field of view in m, where the file gives one."""
     definitions: Mapping[str, str] = field(default_factory=dict)
     """Whatever else the file says about itself."""
+
+    def with_pulses(
+        self,
+        index: Any = slice(None),
+        *,
+        flip: Array = None,
+        amplitude: Array = None,
+        phase: Array = None,
+        samples: Array = None,
+    ) -> "Sequence":
+        """A sequence with some pulses changed and the same timing. Gradients reach values that are Torch tensors.
+
+        Args:
+            index: A number, a slice, a list of numbers or a mask such as `pulses.use == "r"`. All pulses by default.
+            flip: In degrees, as `pulses.flip` counts it: one value, or one for each chosen pulse.
+            amplitude: In place of `flip`: the factor on the samples that gives Hz.
+            phase: In radians, as `pulses.phase` counts it.
+            samples: One waveform, real or complex, for all the chosen pulses. If its length differs from theirs, its
+                samples divide their duration evenly.
+        """
+        from pdgx.sequence.editing import change_pulses  # it builds on this module
+
+        return replace(self, pulses=change_pulses(self.pulses, index, flip, amplitude, phase, samples))
 
     def __repr__(self) -> str:
         return (

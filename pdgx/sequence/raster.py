@@ -1,16 +1,17 @@
 """Sequences from plain arrays on a time raster."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from pdgx.arrays import Array, to_numpy
+from pdgx.arrays import Array, needs_gradient, to_numpy
 from pdgx.errors import PdgxError, warn
 from pdgx.sequence.check import check_sequence
 from pdgx.sequence.corners import simplify
 from pdgx.sequence.envelope import ShapeLibrary, make_shape, peak_time
 from pdgx.sequence.limits import MAX_MAGNITUDE
-from pdgx.sequence.model import GAMMA, Pulses, Readouts, Sequence
+from pdgx.sequence.model import GAMMA, Pulses, PulseShape, Readouts, Sequence
 
 _PLACE = "sequence_from_arrays"
 _LONGEST_ZERO_CROSSING = 50e-6
@@ -18,6 +19,8 @@ _LONGEST_ZERO_CROSSING = 50e-6
 
 
 def _array(value: Array, name: str, shapes: list[tuple[int, ...]] | None, dtype: type) -> np.ndarray:
+    if name != "b1" and needs_gradient(value):
+        warn(f"{_PLACE}: {name} is used as plain numbers, so no gradient reaches it; detach it to say so.")
     try:
         array = to_numpy(value)
     except ValueError:
@@ -68,6 +71,17 @@ def _pulses(b1: np.ndarray, adc: np.ndarray, edges: np.ndarray) -> Pulses:
         shim=np.full(len(first), -1),
         shapes=tuple(library.shapes),
     )
+
+
+def _linked(pulses: Pulses, b1: Array, edges: np.ndarray) -> Pulses:
+    """The same pulses, each with its own stretch of a tensor as its samples."""
+    b1, shapes = b1.cdouble().to("cpu", copy=True), []
+    first, stop = (np.searchsorted(edges, times - 2e-11) for times in (pulses.start, pulses.end))
+    for begin, end, shape in zip(first, stop, pulses.shape, strict=True):
+        cells = np.round(edges[begin : end + 1] - edges[begin], 13)
+        shapes.append(PulseShape(cells, b1[begin:end], pulses.shapes[shape].centre))
+    ones = np.ones(len(shapes))
+    return replace(pulses, shape=np.arange(len(shapes)), amplitude=ones, phase=0 * ones, shapes=tuple(shapes))
 
 
 def _trains(steps: np.ndarray, edges: np.ndarray, b1: np.ndarray) -> list[tuple[int, int, float]]:
@@ -132,8 +146,9 @@ def sequence_from_arrays(
 
     `b1` is (steps,) complex in Hz, `gradients` (steps, 3) in Hz/m, and `adc` (steps,) true where a sample is taken
     in the middle of the step. `dt` in s and `adc_phase` in rad are scalars or (steps,); `fov` is (3,) in m.
+    Gradients reach a Torch tensor given as `b1`, at the steps that lie within a pulse.
     """
-    b1 = _array(b1, "b1", None, complex)
+    given, b1 = b1, _array(b1, "b1", None, complex)
     if b1.ndim != 1 or not len(b1):
         raise PdgxError(f"{_PLACE}: b1 has the shape {b1.shape}; it needs (steps,), with at least one step.")
     steps = len(b1)
@@ -154,9 +169,10 @@ def sequence_from_arrays(
     # Sums of whole picoseconds are exact, so equal repetitions stay equal.
     edges = np.concatenate([[0], np.cumsum(np.rint(dt * 1e12))]) / 1e12 if dt.ndim else np.arange(steps + 1) * dt
     x, y, z = (simplify(np.repeat(edges, 2)[1:-1], np.repeat(axis, 2)) for axis in gradients.T)
+    pulses = _pulses(b1, adc, edges)
     sequence = Sequence(
         gradients=(x, y, z),
-        pulses=_pulses(b1, adc, edges),
+        pulses=_linked(pulses, given, edges) if needs_gradient(given) else pulses,
         readouts=_readouts(adc, phases, edges, b1),
         duration=float(edges[-1]),
         name=name,

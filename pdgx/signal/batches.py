@@ -89,10 +89,10 @@ def _batch(graph: Graph, terms: Terms, part: slice, views: Views, losses: Losses
     entries = np.column_stack([k, tau, windows.relaxed[window], dephasing, b_value, scale])
 
     keys = [path, rises, view, turn, *np.round(cycles * varies / views.negligible).T]
-    if losses.diffusion[1] > 0:
+    if losses.diffusion[1] > 0 or losses.least_power:
         lever = np.maximum.reduceat(np.abs(paths.first), start[:-1], axis=0)[path]
         b_parts = 4 * np.pi**2 * np.column_stack([np.sum(k * k, axis=1) * span[path], 2 * k * lever])
-        keys += list(np.round(b_parts * losses.diffusion[1] / accuracy.min()).T)
+        keys += list(np.round(b_parts * max(losses.diffusion[1], 1e-9 * losses.least_power) / accuracy.min()).T)
     leader, group = distinct(*keys)
     members = np.argsort(group, kind="stable")
 

@@ -39,9 +39,9 @@ class Voxels:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
-    def needs_gradient(self) -> bool:
-        """Whether any field records gradients."""
-        return any(needs_gradient(array) for array in self.arrays.values())
+    def varied(self) -> frozenset[str]:
+        """The names of the fields that record gradients."""
+        return frozenset(name for name, array in self.arrays.items() if needs_gradient(array))
 
     def take(self, backend: Backend, index: np.ndarray) -> Self:
         """Some of the voxels."""

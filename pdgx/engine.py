@@ -1,6 +1,6 @@
 """The pipeline: spans and pulses, then for each region a graph, its replay and the readout, then the receiver."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,8 @@ from pdgx.output.result import Result, make_result
 from pdgx.planning.course import Course, chart_course
 from pdgx.planning.legs import Leg, plan_legs
 from pdgx.sequence.model import GAMMA
-from pdgx.signal.execute import Piece, Replayer
+from pdgx.signal.execute import Replayer
+from pdgx.signal.interpolation import interpolate, replay_all
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,8 @@ class Part:
     interpolation_error: float = 0.0
 
 
-Runner = Callable[[Job, Course, Leg, Callable[[int], object]], Part]
+Runner = Callable[[Job, Course, Iterable[Leg], Callable[[int], object]], Iterator[tuple[Leg, Part]]]
+"""Gives every leg with its part, in an order that repeats."""
 
 
 def run_leg(job: Job, course: Course, leg: Leg, advance: Callable[[int], object]) -> Part:
@@ -36,11 +38,24 @@ def run_leg(job: Job, course: Course, leg: Leg, advance: Callable[[int], object]
         advance(len(leg.index))
         return Part(None)
     replayer = Replayer(route, replace(route.mixer, catalogue=course.live), job.backend, job.clock)
-    pieces = [Piece(index, replayer.amplitudes) for index in replayer.chunks(leg.index, replayed=True)]
-    return Part(replayer.signal(job.voxels, pieces, course.windows.samples, advance), len(leg.index))
+    if job.options.interpolate and not job.purpose(course).differentiable:
+        with job.clock.stage("interpolation"):
+            host = Replayer(route, route.mixer, job.host, job.clock)
+            division = interpolate(course, replayer, host, job.values, leg.index)
+    else:
+        division = replay_all(replayer, leg.index)
+    signal = replayer.signal(job.voxels, division.pieces, course.windows.samples, advance)
+    return Part(signal, division.replayed, division.error)
 
 
-def run(job: Job, runner: Runner = run_leg, planned: tuple[Course, Iterable[Leg]] | None = None) -> Result:
+def run_legs(
+    job: Job, course: Course, legs: Iterable[Leg], advance: Callable[[int], object]
+) -> Iterator[tuple[Leg, Part]]:
+    """One region after another, on this machine."""
+    return ((leg, run_leg(job, course, leg, advance)) for leg in legs)
+
+
+def run(job: Job, runner: Runner = run_legs, planned: tuple[Course, Iterable[Leg]] | None = None) -> Result:
     """Simulate a job, with the course and legs of a kept plan if they are given."""
     tolerance = job.options.tolerance
     with serial_blas, job.backend.scope():
@@ -68,8 +83,7 @@ def _add_up(job: Job, course: Course, legs: Iterable[Leg], runner: Runner) -> tu
     shape = (course.windows.samples, len(job.values.weight))
     signal = backend.xp.zeros(shape, dtype=backend.complex, device=backend.device)
     with job.clock.bar("simulating", len(job.values), "voxel") as advance:
-        for leg in legs:
-            part = runner(job, course, leg, advance)
+        for leg, part in runner(job, course, legs, advance):
             signal = signal if part.signal is None else signal + part.signal
             account.add(leg, part.replayed, part.interpolation_error)
     return signal, float(np.linalg.norm(to_numpy(signal))), account

@@ -19,7 +19,7 @@ class Piece:
     """Some voxels, and how to get their (emissions, voxels) amplitudes."""
 
     index: np.ndarray
-    amplitudes: Callable[[Voxels, np.ndarray], Array]
+    amplitudes: Callable[[Voxels], Array]
 
 
 class Replayer:
@@ -31,7 +31,7 @@ class Replayer:
             self._prepared = mixer.prepare(backend)
         self._phases, self._emissions = backend.array(mixer.catalogue.phase, backend.xp.float64), route.emissions
 
-    def amplitudes(self, voxels: Voxels, _: np.ndarray | None = None) -> Array:
+    def amplitudes(self, voxels: Voxels) -> Array:
         """(emissions, voxels), by replaying every voxel."""
         backend, offsets = self.backend, self.route.nodes.offsets
         with self.clock.stage("rf"):
@@ -39,10 +39,13 @@ class Replayer:
         with self.clock.stage("replay"):
             return backend.replay(backend, self.route.graph, self._emissions, table, self._phases, voxels, offsets)
 
-    def chunks(self, index: np.ndarray, *, replayed: bool) -> list[np.ndarray]:
-        """`index` in parts that keep temporary arrays near the back end's size, and every worker busy."""
+    def chunks(self, index: np.ndarray, *, replayed: bool, rows: int = 1) -> list[np.ndarray]:
+        """`index` in parts that keep temporary arrays near the back end's size, and every worker busy.
+
+        `rows` is the height of the caller's own arrays.
+        """
         route, backend = self.route, self.backend
-        numbers = [len(self._emissions), replayed * 4 * int(self.mixer.rows[-1]) * len(route.nodes)]
+        numbers = [rows, len(self._emissions), replayed * 4 * int(self.mixer.rows[-1]) * len(route.nodes)]
         if not backend.replays_in_place:
             edges = int(np.diff(route.graph.edge_start[route.graph.state_start]).max())
             tables = [batch.table for batch in route.batches]
@@ -60,7 +63,7 @@ class Replayer:
 
         def read(piece: Piece) -> list[Array]:
             chunk = voxels.take(backend, piece.index)
-            amplitudes = piece.amplitudes(chunk, piece.index)
+            amplitudes = piece.amplitudes(chunk)
             with self.clock.stage("readout"):
                 return [backend.readout(backend, each.table, amplitudes[each.emissions, :], chunk) for each in batches]
 

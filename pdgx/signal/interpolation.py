@@ -1,0 +1,187 @@
+"""Interpolation across voxels: replay a few probes, fit a Gaussian kernel, and check it on spare voxels.
+
+Only the amplitudes of the states are interpolated. Every voxel keeps its own phase, decay and coils in the readout.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdgx.arrays import Array, to_numpy
+from pdgx.backends.base import Backend
+from pdgx.backends.simd import WIDTH
+from pdgx.planning.course import Course
+from pdgx.signal.execute import Piece, Replayer
+from pdgx.signal.features import Features, features_for, smooth_groups
+from pdgx.signal.spread import spread_out
+from pdgx.signal.voxels import Voxels
+
+SHARE = 0.3
+"""The part of the allowed error that interpolation may use."""
+_PROBES = (48, 96, 192, 384, 768)
+_TYPICAL, _REMOTE = 2 * WIDTH, WIDTH
+"""Spare voxels: drawn by weight, and farthest from the probes."""
+_FEWEST_VOXELS, _WORTH_SECONDS = 400, 0.015
+_RIDGE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """amplitudes ≈ left @ (right @ exp(centres @ lifted points)); the second product holds real, then imaginary parts."""
+
+    centres: Array
+    right: Array
+    left: Array
+
+    def on(self, backend: Backend) -> "Fit":
+        """The fit on a device."""
+        return Fit(backend.array(self.centres), backend.array(self.right), backend.array(self.left, backend.complex))
+
+    def at(self, backend: Backend, points: np.ndarray) -> Array:
+        """(emissions, points). The kernel is nearly flat, so its sums cancel deeply and need double precision."""
+        xp, rank = backend.xp, self.left.shape[1]
+        lifted = backend.array(np.vstack([points, np.ones(points.shape[1]), -np.sum(points**2, axis=0)]))
+        parts = xp.astype(self.right @ xp.exp(self.centres @ lifted), backend.real)
+        return self.left @ (parts[:rank, :] + 1j * parts[rank:, :])
+
+
+@dataclass(frozen=True, eq=False)
+class Division:
+    """A region's voxels as pieces, of which `replayed` were replayed. `error` is per unit of their weight."""
+
+    pieces: list[Piece]
+    replayed: int
+    error: float = 0.0
+
+
+def replay_all(replayer: Replayer, index: np.ndarray) -> Division:
+    """No interpolation."""
+    return Division([Piece(part, replayer.amplitudes) for part in replayer.chunks(index, replayed=True)], len(index))
+
+
+def interpolate(course: Course, replayer: Replayer, host: Replayer, values: Voxels, index: np.ndarray) -> Division:
+    """Interpolate each smooth group of the host voxels `values[index]` where that pays and holds; replay the rest."""
+    if not _pays(replayer, len(index)):
+        return replay_all(replayer, index)
+    region = values if len(index) == len(values) else values[index]
+    mass, features = region.mass(), features_for(region, course.reach, course.duration)
+    pieces, rest, replayed, energy = [], [], 0, 0.0
+    for group in smooth_groups(region, course.reach):
+        division = Division([], 0)
+        if _pays(replayer, len(group)):
+            voxels = region if len(group) == len(region) else region[group]
+            division = _Group(course, replayer, host, features, voxels).divide(index[group])
+        pieces, replayed = pieces + division.pieces, replayed + division.replayed
+        energy += division.error**2 * mass[group].sum()
+        if not division.pieces:
+            rest.append(index[group])
+    direct = replay_all(replayer, np.sort(np.concatenate(rest))) if rest else Division([], 0)
+    return Division(pieces + direct.pieces, min(replayed + direct.replayed, len(index)), math.sqrt(energy / mass.sum()))
+
+
+def _pays(replayer: Replayer, voxels: int) -> bool:
+    return voxels >= _FEWEST_VOXELS and voxels * _seconds_per_voxel(replayer) > _WORTH_SECONDS
+
+
+def _seconds_per_voxel(replayer: Replayer) -> float:
+    """Roughly, on one core. It is the same for every back end, so that they all make the same choices."""
+    route, mixer = replayer.route, replayer.route.mixer
+    points = np.array([len(route.nodes) if taps is None else len(taps.grid) for taps in mixer.taps])
+    steps = (points * (np.array(mixer.time_steps) + 4))[mixer.catalogue.signature].sum()
+    return 0.25e-9 * len(route.nodes) * (len(route.graph.parent) + len(route.emissions)) + 1e-8 * float(steps)
+
+
+class _Group:
+    """One smooth group of voxels."""
+
+    def __init__(self, course: Course, replayer: Replayer, host: Replayer, features: Features, voxels: Voxels) -> None:
+        self.course, self.replayer, self.host, self.features = course, replayer, host, features
+        self.route, self.turn = replayer.route, None
+        self.weight = np.sqrt(self.route.exposure + 1e-12 * self.route.exposure.max())[:, None]
+        if len(voxels.b1) == 1 and voxels.b1.imag.any() and not voxels.initial[:2].any():
+            # The phase of a single transmit field turns all transverse states alike.
+            self.turn, voxels = np.exp(1j * np.angle(voxels.b1[0])), replace(voxels, b1=np.abs(voxels.b1) + 0j)
+        self.voxels = voxels
+
+    def divide(self, index: np.ndarray) -> Division:
+        """Double the probes until the spare voxels agree. Gives no pieces if they do not, or too late to pay."""
+        allowed, mass = SHARE * self.route.allowed, self.voxels.mass()
+        typical = np.searchsorted(np.cumsum(mass), (np.arange(_TYPICAL) + 0.618) / _TYPICAL * mass.sum() * (1 - 1e-9))
+        points = self._points(typical[[_TYPICAL // 3, 2 * _TYPICAL // 3]], allowed)
+        shares = np.append(np.full(_TYPICAL, 1 / _TYPICAL), np.full(_REMOTE, 0.05 / _REMOTE))
+        most = min(len(index) / 4, 1e8 * _seconds_per_voxel(self.replayer))
+        chosen, last = typical[:0], math.inf
+        known, expected = np.zeros((len(self.weight), 0)), self._replay(typical)
+        for count in (each for each in _PROBES if each <= most):
+            chosen = spread_out(points, chosen, count + _REMOTE)[0]
+            known = np.hstack([known, self._replay(chosen[known.shape[1] :])])
+            # Where the voxels have no more distinct values than there are probes, none is left over as remote.
+            probes, remote = min(count, len(chosen)), np.arange(len(chosen) - _REMOTE, len(chosen)) % len(chosen)
+            fit = self._fit(points[:, chosen[:probes]], known[:, :probes], 0.2 * allowed)
+            spare = np.append(typical, chosen[remote])
+            backend = self.host.backend
+            wrong = fit.on(backend).at(backend, points[:, spare]) - np.hstack([expected, known[:, remote]])
+            wrong = wrong.astype(backend.complex)
+            error = self.course.spot_check.observe(
+                self.route.graph, self.route.terms, wrong, self.voxels[spare], shares
+            ).norm
+            if error <= allowed:
+                return Division(self._pieces(fit, points, index), len(chosen) + _TYPICAL, error)
+            if len(chosen) < count + _REMOTE or error > 0.8 * last or error > allowed * (most / count) ** 3:
+                break
+            last = error
+        return Division([], len(chosen) + _TYPICAL)
+
+    def _points(self, bases: np.ndarray, allowed: float) -> np.ndarray:
+        """(features, voxels), each scaled by how much the signal changes across its range at two voxels."""
+        rows = self.features.of(self.voxels)
+        low, high = rows.min(axis=1, keepdims=True), rows.max(axis=1, keepdims=True)
+        varied = np.flatnonzero(high - low > 1e-12 * (np.abs(high) + 1e-3))
+        rows, trials = rows[varied], np.repeat(rows[:, bases], len(varied) + 1, axis=1).reshape(len(rows), 2, -1)
+        centre, half = ((high + low) / 2)[varied], ((high - low) / 2)[varied]
+        trials[varied, :, 1 + np.arange(len(varied))] += 0.618 * half * np.where(rows[:, bases] < centre, 1, -1)
+        moved = self.features.voxels(trials.reshape(len(trials), -1), self.voxels[np.repeat(bases, len(varied) + 1)])
+        amplitudes = (self.host.amplitudes(moved) * self.weight).reshape(len(self.weight), 2, -1)
+        change = np.linalg.norm(amplitudes[:, :, 1:] - amplitudes[:, :, :1], axis=(0, 1))
+        matters = change > 0.02 * allowed
+        scale = 1.4 * (change / (np.linalg.norm(amplitudes[:, :, 0]) + allowed)) ** 0.7
+        return np.vstack(
+            [((rows - centre) * (scale[:, None] / half))[matters], np.zeros((1 - matters.any(), rows.shape[1]))]
+        )
+
+    def _replay(self, chosen: np.ndarray) -> np.ndarray:
+        replayer, backend = self.replayer, self.replayer.backend
+        parts = replayer.chunks(chosen, replayed=True) if len(chosen) else []
+        with replayer.clock.side_by_side():
+            blocks = list(backend.map(lambda part: to_numpy(replayer.amplitudes(self.voxels[part].on(backend))), parts))
+        return np.hstack([np.zeros((len(self.weight), 0), complex), *blocks])
+
+    def _fit(self, points: np.ndarray, amplitudes: np.ndarray, negligible: float) -> Fit:
+        """Keep the principal components of the amplitudes that count, and interpolate each."""
+        weighted, count = amplitudes * self.weight, points.shape[1]
+        tall = len(weighted) > count
+        energy, vectors = np.linalg.eigh(weighted.conj().T @ weighted if tall else weighted @ weighted.conj().T)
+        vectors = vectors[:, min(np.searchsorted(np.cumsum(np.abs(energy)), count * negligible**2), len(energy) - 1) :]
+        left, values = (weighted @ vectors, vectors.conj().T) if tall else (vectors, vectors.conj().T @ weighted)
+        squares = np.sum(points**2, axis=0)
+        kernel = np.exp(2 * points.T @ points - squares - squares[:, None]) + _RIDGE * np.eye(count)
+        right = np.linalg.solve(kernel, np.vstack([values.real, values.imag]).T).T
+        return Fit(np.column_stack([2 * points.T, -squares, np.ones(count)]), right, left / self.weight)
+
+    def _pieces(self, fit: Fit, points: np.ndarray, index: np.ndarray) -> list[Piece]:
+        replayer, backend, turn = self.replayer, self.replayer.backend, self.turn
+        fit = fit.on(backend)
+
+        def piece(part: np.ndarray) -> Piece:
+            def amplitudes(_: Voxels) -> Array:
+                with replayer.clock.stage("interpolation"):
+                    values = fit.at(backend, points[:, part])
+                    return values if turn is None else values * backend.array(turn[part], backend.complex)
+
+            return Piece(index[part], amplitudes)
+
+        return [
+            piece(part)
+            for part in replayer.chunks(np.arange(len(index)), replayed=False, rows=8 * fit.centres.shape[0])
+        ]

@@ -17,7 +17,7 @@ from pdgx.signal.voxels import Voxels
 from pdgx_triton.device import OPTIONS, Device, blocks, in_blocks, planes, uploaded_once
 from pdgx_triton.replay_kernels import advance_kernel, emit_kernel
 
-_STATES, _LANES = 16, 32
+_STATES, _LANES = 8, 32
 _EMISSIONS, _VOXELS = 8, 32
 _ROUNDS_PER_LAUNCH = 32
 """A launch is taken to cost as much as this many dependent gathers."""
@@ -30,7 +30,6 @@ class _GraphTables(NamedTuple):
     """(steps + 1, 4): the first state, the first tile, the first row, and whether any state has an offset."""
     degrees: torch.Tensor
     """(tiles,) the most edges that a state of the tile has."""
-    edge_start: torch.Tensor
     edges: torch.Tensor
     """(edges, 2): parent and code."""
     evolution: torch.Tensor
@@ -53,8 +52,8 @@ class _Walk:
 class _Tape:
     """Emissions on the device. Each state that emits has a row of the tape."""
 
-    rows: torch.Tensor
-    """(states,) each state's row, or -1."""
+    links: torch.Tensor
+    """(states + 1, 2): each state's first edge, and its row or -1."""
     emissions: torch.Tensor
     """(emissions, 2): the row of the tape and of the weights."""
     weights: torch.Tensor
@@ -112,7 +111,7 @@ def _replay_chunk(
         sharing = 1
 
     advance = advance_kernel[(count, sharing)]
-    shared = (*walk.tables, tape.rows, turns, table, table.shape[1], lanes, states, walk.widest, taped, taped.shape[1])
+    shared = (*walk.tables, tape.links, turns, table, table.shape[1], lanes, states, walk.widest, taped, taped.shape[1])
     emission_tile, voxel_tile = device.tile(_EMISSIONS, len(out)), device.tile(_VOXELS, voxels)
     first = 0
     while first < steps:
@@ -144,7 +143,6 @@ def _upload_graph(graph: Graph, device: Device) -> _Walk:
     tables = _GraphTables(
         device.upload(np.column_stack(steps), torch.int32),
         device.upload(degrees, torch.int32),
-        device.upload(graph.edge_start, torch.int64),
         device.upload(np.column_stack([graph.parent, graph.code]), torch.int32),
         device.upload(np.column_stack(evolution), torch.float64),
     )
@@ -154,11 +152,11 @@ def _upload_graph(graph: Graph, device: Device) -> _Walk:
 @uploaded_once
 def _upload_emissions(emissions: Emissions, graph: Graph, device: Device) -> _Tape:
     emitters, row = np.unique(emissions.state, return_inverse=True)
-    rows = np.full(graph.state_start[-1], -1)
+    rows = np.full(len(graph.edge_start), -1)
     rows[emitters] = np.arange(len(emitters))
     state_start = graph.state_start[: np.searchsorted(graph.state_start, emitters[-1], side="right") + 1]
     return _Tape(
-        device.upload(rows, torch.int32),
+        device.upload(np.column_stack([graph.edge_start, rows]), torch.int64),
         device.upload(np.column_stack([row, emissions.weight]), torch.int64),
         torch.view_as_real(device.upload(emissions.weights, device.complex)),
         np.searchsorted(emitters, state_start),

@@ -18,10 +18,9 @@ CHANNELS = tl.constexpr(channels.CHANNELS)
 def advance_kernel(
     steps: tl.tensor,
     degrees: tl.tensor,
-    edge_start: tl.tensor,
     edges: tl.tensor,
     evolution: tl.tensor,
-    tape_rows: tl.tensor,
+    links: tl.tensor,
     turns: tl.tensor,
     coefficients: tl.tensor,
     coefficient_rows: tl.tensor,
@@ -50,7 +49,7 @@ def advance_kernel(
     diffusion = tl.load(at + 6 * LANES).to(real)
     coefficients += block * coefficient_rows * ROW
     states += block * widest * (2 * ROW)
-    tape += (block * tape_length - tape_first) * ROW
+    tape += block * tape_length * ROW
     for step in range(first_step, last_step):
         header = steps + 4 * step
         first_state, first_tile, shifted = tl.load(header), tl.load(header + 1), tl.load(header + 3)
@@ -59,31 +58,27 @@ def advance_kernel(
         parents, children = states + (step & 1) * widest * ROW + lane, states + (1 - (step & 1)) * widest * ROW + lane
         for tile in range(tl.program_id(1), (width + STATES - 1) // STATES, tl.num_programs(1)):
             slot = (tile * STATES + tl.arange(0, STATES))[:, None]
-            state, live = first_state + tl.minimum(slot, width - 1), slot < width
-            first_edge, last_edge = tl.load(edge_start + state), tl.load(edge_start + state + 1)
+            state, live = (first_state + tl.minimum(slot, width - 1)).to(tl.int64), slot < width
+            first_edge, last_edge = tl.load(links + 2 * state), tl.load(links + 2 * state + 2)
             re, im = tl.full((STATES, LANES), 0, real), tl.full((STATES, LANES), 0, real)
             for j in range(tl.load(degrees + first_tile + tile)):
                 feeds = live & (first_edge + j < last_edge)
                 edge = edges + 2 * (first_edge + j)
                 parent, code = parents + tl.load(edge, feeds, 0) * ROW, tl.load(edge + 1, feeds, 0)
                 row, turn = rows + (code >> 1) * ROW, step_turns + 2 * ((code >> 1) % CHANNELS)
-                cr, ci, tr, ti = (
-                    tl.load(row, feeds, 0),
-                    tl.load(row + LANES, feeds, 0),
-                    tl.load(turn),
-                    tl.load(turn + 1),
-                )
+                cr, ci = tl.load(row, feeds, 0), tl.load(row + LANES, feeds, 0)
+                tr, ti = tl.load(turn), tl.load(turn + 1)
                 pr, pi = tl.load(parent, feeds, 0), tl.load(parent + LANES, feeds, 0)
                 cr, ci, pi = cr * tr - ci * ti, cr * ti + ci * tr, tl.where((code & 1) == 1, -pi, pi)
                 re, im = re + cr * pr - ci * pi, im + cr * pi + ci * pr
             re, im = tl.where(slot == SOURCE, 1, re), tl.where(slot <= RELAXED, 0, im)
 
-            tape_row = tl.load(tape_rows + state)
-            taped, emits = tape + tape_row.to(tl.int64) * ROW + lane, live & (tape_row >= 0)
+            tape_row = tl.load(links + 2 * state + 1)
+            taped, emits = tape + (tape_row - tape_first) * ROW + lane, live & (tape_row >= 0)
             tl.store(taped, re, emits)
             tl.store(taped + LANES, im, emits)
 
-            k = evolution + 7 * state.to(tl.int64)
+            k = evolution + 7 * state
             loss = tl.load(k + 4).to(real) * r1 + tl.load(k + 5).to(real) * r2 + tl.load(k + 6).to(real) * diffusion
             factor = decay(loss)
             re, im = re * factor + tl.where(slot == RELAXED, 1 - factor, 0), im * factor

@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from pdgx.arrays import Array, library_of, needs_gradient
+from pdgx.arrays import Array, is_foreign, library_of, needs_gradient
 from pdgx.backends.base import Backend
 from pdgx.backends.threads import ordered_map, thread_count
-from pdgx.errors import PdgxError
+from pdgx.errors import PdgxError, warn
 from pdgx.rf import bloch
 from pdgx.signal.readout import readout
 from pdgx.signal.replay import replay
 
 _PORTABLE: dict[str, Any] = {"rotate": bloch.rotate, "relax": bloch.relax, "replay": replay, "readout": readout}
 _GPU_CHUNK_BYTES = 2**28
+_DRIVERS = ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")
+"""What NVIDIA's and AMD's drivers, and WSL, put there."""
 
 
 def select_backend(name: str, device: str | None, dtype: str, arrays: Iterable[Array] = ()) -> Backend:
@@ -30,7 +32,9 @@ def select_backend(name: str, device: str | None, dtype: str, arrays: Iterable[A
         device = next((_device_name(array) for array in arrays if library_of(array) == library), None)
     if name != "torch" and any(map(needs_gradient, arrays)):
         raise PdgxError(f"backend={name!r} cannot differentiate; use backend='torch', or detach the tensors.")
-    return _BUILDERS[name](device, dtype)
+    backend = _BUILDERS[name](device, dtype)
+    _warn_of_tf32(backend)
+    return backend
 
 
 def available_backends() -> dict[str, str]:
@@ -52,28 +56,45 @@ def _device_name(array: Array) -> str:
 
 
 def _automatic(device: str | None, arrays: list[Array]) -> tuple[str, str | None]:
-    for array in sorted(arrays, key=lambda each: not needs_gradient(each)):
-        if (library := library_of(array)) in ("torch", "cupy", "array_api_strict"):
-            device = device or _device_name(array)
-            fused = (
-                library == "torch" and device.startswith("cuda") and not needs_gradient(array) and _installed("triton")
-            )
-            return "triton" if fused else library.removeprefix("array_api_"), device
-    # Importing Torch takes seconds, so look for a GPU driver first.
-    if (
-        device is None
-        and _installed("triton")
-        and _installed("torch")
-        and any(map(os.path.exists, ("/dev/nvidiactl", "/dev/kfd")))
-    ):
-        device = "cuda" if importlib.import_module("torch").cuda.is_available() else None
+    """Gradients need Torch. Otherwise the first array's library is kept, if it can run on the device."""
+    first = next(filter(needs_gradient, arrays), next(filter(is_foreign, arrays), None))
+    if first is not None:
+        library, device = library_of(first), device or _device_name(first)
+        if library == "torch":
+            fused = device.startswith("cuda") and not needs_gradient(first) and _installed("triton")
+            return "triton" if fused else "torch", device
+        if library == "array_api_strict" or device.startswith("cuda"):
+            return library.removeprefix("array_api_"), device
+    if device is None and _triton_has_gpu():
+        device = "cuda"
     if device in (None, "cpu"):
         return "numba", device
-    if not device.startswith("cuda"):
-        return "torch", device
-    return (
-        "triton" if _installed("triton") else "cupy" if _installed("cupy") and not _installed("torch") else "torch"
-    ), device
+    if device.startswith("cuda") and _installed("torch") and _installed("triton"):
+        return "triton", device
+    return "cupy" if device.startswith("cuda") and _installed("cupy") and not _installed("torch") else "torch", device
+
+
+def _triton_has_gpu() -> bool:
+    """Importing Torch takes seconds, so this looks for a GPU driver first."""
+    if not (any(map(os.path.exists, _DRIVERS)) and _installed("torch") and _installed("triton")):
+        return False
+    return bool(importlib.import_module("torch").cuda.is_available())
+
+
+def _warn_of_tf32(backend: Backend) -> None:
+    """TF32 keeps ten bits of each factor of a float32 matrix product. Both libraries leave it off by default."""
+    if backend.name == "cupy":
+        allowed = os.environ.get("CUPY_TF32", "0") != "0"
+    elif getattr(backend.device, "type", None) == "cuda":
+        products = importlib.import_module("torch").backends.cuda.matmul
+        allowed = products.fp32_precision == "tf32" if hasattr(products, "fp32_precision") else products.allow_tf32
+    else:
+        allowed = False
+    if allowed and backend.dtype == "float32":
+        warn(
+            f"backend={backend.name!r} is set to multiply matrices in TF32, which can add errors near 1e-3; "
+            "switch TF32 off, or pass dtype='float64'."
+        )
 
 
 def _installed(module: str) -> bool:
@@ -101,10 +122,10 @@ def _numpy(device: str | None, dtype: str) -> Backend:
 
 
 def _numba(device: str | None, dtype: str) -> Backend:
-    from pdgx.backends import numba_bloch, numba_readout, numba_replay
+    from pdgx.backends import numba_bank, numba_bloch, numba_readout, numba_replay
 
     _host_only("numba", device)
-    operations = (numba_bloch.rotate, numba_bloch.relax, numba_replay.replay, numba_readout.readout)
+    operations = (numba_bloch.rotate, numba_bloch.relax, numba_replay.replay, numba_readout.readout, numba_bank.look_up)
     return Backend(
         "numba", np, "cpu", dtype, *operations, map=ordered_map, workers=thread_count(), replays_in_place=True
     )
@@ -122,15 +143,15 @@ def _strict(device: str | None, dtype: str) -> Backend:
 def _torch_device(name: str, device: str) -> Any:
     torch = _require("torch", name, name)
     try:
-        place = torch.device(device)
-        torch.zeros(1, dtype=torch.float64, device=place).cpu()
+        probe = torch.zeros(1, dtype=torch.float64, device=device)
+        probe.cpu()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         cause = str(error).strip().splitlines()[0].rstrip(".")
         raise PdgxError(
             f"backend={name!r} cannot use device {device!r} ({cause}); "
             f"it needs a GPU with float64, and pdgx[{name}] with a build of Torch for that GPU."
         ) from error
-    return place
+    return probe.device
 
 
 def _torch(device: str | None, dtype: str) -> Backend:
@@ -147,9 +168,12 @@ def _triton(device: str | None, dtype: str) -> Backend:
     _require("torch", "triton", "triton")
     _require("triton", "triton", "triton")
     interpreted = os.environ.get("TRITON_INTERPRET") == "1"
-    if device == "cpu" and not interpreted:
-        raise PdgxError("backend='triton' needs a GPU; on the CPU it runs only under TRITON_INTERPRET=1, for tests.")
     place = _torch_device("triton", device or ("cpu" if interpreted else "cuda"))
+    if place.type != "cuda" and not (place.type == "cpu" and interpreted):
+        raise PdgxError(
+            f"backend='triton' needs an NVIDIA or AMD GPU, device='cuda', not {device!r}; "
+            "on the CPU it runs only under TRITON_INTERPRET=1, for tests."
+        )
     from pdgx.backends.triton_backend import triton_backend
 
     return triton_backend(place, dtype)

@@ -34,7 +34,7 @@ def backend_on(device: Device) -> Backend:
 
     def scope() -> AbstractContextManager[Any]:
         """Triton launches on the current GPU, wherever the tensors are."""
-        return nullcontext() if device.place.type == "cpu" else torch.cuda.device(device.place)
+        return torch.cuda.device(device.place) if device.place.type == "cuda" else nullcontext()
 
     def operation(launcher: Callable[..., Array]) -> Callable[..., Array]:
         def run(backend: Backend, *arguments: Any) -> Array:

@@ -10,8 +10,8 @@ from pdgx.arrays import Array, to_numpy
 from pdgx.backends.threads import serial_blas
 from pdgx.job import Job
 from pdgx.output.result import Result, make_result
-from pdgx.planning.course import Course, chart_course
-from pdgx.planning.legs import Leg, plan_legs
+from pdgx.planning.course import Course
+from pdgx.planning.legs import Leg, chart_job, plan_legs
 from pdgx.sequence.model import GAMMA
 from pdgx.signal.execute import Replayer
 from pdgx.signal.interpolation import interpolate, replay_all
@@ -72,8 +72,7 @@ def run(job: Job, runner: Runner = run_legs, planned: tuple[Course, Iterable[Leg
 
 
 def _plan(job: Job, *, quiet: bool = False) -> tuple[Course, Iterable[Leg]]:
-    with job.clock.stage("spans"):
-        course = chart_course(job.sequence, job.options, job.geometry, job.values, quiet=quiet)
+    course = chart_job(job, quiet=quiet)
     return course, plan_legs(job, course, job.purpose(course))
 
 

@@ -24,12 +24,11 @@ class Plan:
         from pdgx.backends.threads import serial_blas
         from pdgx.job import make_job
         from pdgx.planning.bounds import bounds_of
-        from pdgx.planning.course import chart_course
-        from pdgx.planning.legs import plan_legs
+        from pdgx.planning.legs import chart_job, plan_legs
 
         job = make_job(sequence, phantom, self._options, initial, Clock())
         with serial_blas:
-            course = chart_course(job.sequence, job.options, job.geometry, job.values)
+            course = chart_job(job, reusable=True)
             if course.live.needs_gradient:
                 raise PdgxError("a Plan keeps its pulses fixed, and these record gradients; use pdgx.simulate.")
             legs = plan_legs(job, course, replace(job.purpose(course), reusable=True))
@@ -37,19 +36,22 @@ class Plan:
         self._sequence, self._course, self._bounds = job.sequence, course, bounds_of(course, job.geometry, job.values)
         self._varied = job.voxels.varied
 
-    def simulate(self, phantom: Any, *, initial: Array = None, progress: bool | None = None, **options: Any) -> Result:
+    def simulate(
+        self, phantom: Any, *, initial: Array = None, progress: bool | None = None, client: Any = None, **options: Any
+    ) -> Result:
         """Simulate a phantom. One outside the plan's range warns, and gets a plan of its own.
 
         `options` may change `backend`, `device`, `dtype`, `interpolate`, `noise` and `seed`.
         """
-        from pdgx.engine import run
         from pdgx.job import make_job
         from pdgx.planning.legs import plan_legs
+        from pdgx.scale.split import engine_for
 
+        run = engine_for(client)
         settings = parse_options(self._options.model_dump() | options)
         if fixed := [name for name in options if name not in _PER_RUN]:
             raise PdgxError(f"{fixed[0]} is fixed when the plan is built; a run takes only {', '.join(_PER_RUN)}.")
-        job = make_job(self._sequence, phantom, settings, initial, Clock(progress))
+        job = make_job(self._sequence, phantom, settings, initial, Clock(progress), remote=client is not None)
         if outside := self._bounds.exceeded_by(self._course, job.geometry, job.values):
             warn(
                 f"the phantom is outside the range that this plan was built for, in {', '.join(outside)}; it is "

@@ -15,6 +15,12 @@ def _directly(function: Callable[..., Array], *arguments: Any) -> Array:
     return function(*arguments)
 
 
+def _look_up(*arguments: Any) -> Array:
+    from pdgx.rf.bank import look_up  # it builds on this module
+
+    return look_up(*arguments)
+
+
 @dataclass(frozen=True, eq=False)
 class Backend:
     """An array namespace, a device, a precision, and the hot operations.
@@ -35,6 +41,8 @@ class Backend:
     """See `pdgx.signal.replay.replay`."""
     readout: Callable[..., Array]
     """See `pdgx.signal.readout.readout`."""
+    look_up: Callable[..., Array] = _look_up
+    """See `pdgx.rf.bank.look_up`."""
     map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]] = map
     """Runs independent chunks, perhaps on threads, and yields their results in order."""
     checkpoint: Callable[..., Array] = _directly

@@ -40,7 +40,7 @@ def _quantities(course: Course, voxels: Voxels) -> dict[str, tuple[np.ndarray, f
     logarithmic = {"t1": voxels.r1, "t2": voxels.r2, "t2dash": voxels.r2dash, "diffusion": voxels.diffusion}
     return {name: (np.log(values[None] + 1e-30), 0.1) for name, values in logarithmic.items()} | {
         "b0 or chemical_shift": (voxels.frequency[None], 10.0),
-        "b1": (np.vstack([voxels.b1.real, voxels.b1.imag]), 0.05),
+        "b1": (np.vstack([voxels.b1.real, voxels.b1.imag, np.abs(voxels.b1)]), 0.05),
         "position across the slices": (course.reach.T @ voxels.position, 1e-6),
         "initial": (voxels.initial, 0.05),
     }

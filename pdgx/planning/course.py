@@ -2,7 +2,8 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pdgx.errors import PdgxError, warn
 from pdgx.options import Options
 from pdgx.planning.nudges import nudge_pulses
 from pdgx.planning.regions import Stack, find_stacks
+from pdgx.rf.bank import Bank
 from pdgx.rf.signature import Catalogue, catalogue_pulses
 from pdgx.sequence.model import GAMMA, Sequence
 from pdgx.sequence.spans import Spans, partition
@@ -41,6 +43,7 @@ class Course:
     cycles: np.ndarray
     """(3,) the most cycles that a pulse winds across each edge of a voxel; zero where that is negligible."""
     fastest_decay: float
+    banks: Mapping[int, Bank] = field(default_factory=dict)
 
     @functools.cached_property
     def first_nodes(self) -> Nodes:

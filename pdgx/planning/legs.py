@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdgx.job import Job
-from pdgx.planning.course import Course
+from pdgx.planning.banks import choose_banks
+from pdgx.planning.course import Course, chart_course
 from pdgx.planning.ladder import Budget
 from pdgx.planning.nudges import even_out
 from pdgx.planning.regions import divide
 from pdgx.planning.route import Purpose, Route, plan_route, revisit_route
 
+_USUAL_PROBES = 300
+"""Voxels that interpolation replays per slice."""
 _POOL = 0.5
 """The part of the tolerance that faint regions share, in proportion to the signal of those before them."""
 
@@ -38,6 +41,19 @@ def regions_of(job: Job, course: Course, purpose: Purpose) -> list[tuple[tuple[i
         return []
     regions = divide(course.stacks, course.geometry, job.values.position[:, present])
     return [(name, present[index], float(mass[present[index]].sum())) for name, index in regions.items()]
+
+
+def chart_job(job: Job, *, reusable: bool = False, quiet: bool = False) -> Course:
+    """The course of a job, with the banks that pay. A bank holds fixed numbers, so derivatives go without."""
+    with job.clock.stage("spans"):
+        course = chart_course(job.sequence, job.options, job.geometry, job.values, quiet=quiet)
+    if job.purpose(course).differentiable or not course.windows.samples:
+        return course
+    with job.clock.stage("rf"):
+        replayed = len(job.values)
+        if job.options.interpolate:
+            replayed = min(replayed, _USUAL_PROBES * max([len(stack.centres) for stack in course.stacks], default=1))
+        return replace(course, banks=choose_banks(course, job.host, job.values, replayed, margin=reusable))
 
 
 def plan_legs(

@@ -1,14 +1,18 @@
 """How finely each pulse is solved, and which of its Fourier taps are kept."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pdgx.backends.base import Backend
 from pdgx.planning.course import Course
+from pdgx.planning.regions import Stack
+from pdgx.rf.bloch import discretise
 from pdgx.rf.channels import ENERGY
 from pdgx.rf.mixer import Mixer
+from pdgx.rf.signature import Catalogue, Signature
 from pdgx.rf.taps import all_taps, keep_taps
 from pdgx.signal.voxels import Voxels
 
@@ -20,7 +24,7 @@ def choose_mixer(course: Course, backend: Backend, scouts: Voxels, position: np.
     """The mixer for voxels at (3, voxels) `position`, tried on their scouts."""
     options, count = course.options, len(course.catalogue.signatures)
     relaxation = options.rf_relaxation and options.rf_model != "hard"
-    mixer = Mixer(course.catalogue, options.rf_model, relaxation, (1,) * count, (None,) * count)
+    mixer = Mixer(course.catalogue, options.rf_model, relaxation, (1,) * count, (None,) * count, course.banks)
     if options.rf_model == "hard":
         return mixer
     backend = replace(backend, dtype="float64")
@@ -37,33 +41,34 @@ def _extremes(mixer: Mixer, signature: int) -> np.ndarray:
     return variants[np.unique([amplitude.argmax(), frequency.argmin(), frequency.argmax(), len(variants) // 2])]
 
 
-def _tip(mixer: Mixer, signature: int, scouts: Voxels) -> float:
+def tip_of(catalogue: Catalogue, signature: int, voxels: Voxels) -> float:
     """About the sine of the largest flip angle: the scale against which errors count."""
-    amplitude = np.abs(mixer.catalogue.amplitude[mixer.catalogue.variants_of(signature)]).max()
-    angle = mixer.catalogue.signatures[signature].strength * amplitude * np.abs(scouts.b1).sum(axis=0).max()
+    amplitude = np.abs(catalogue.amplitude[catalogue.variants_of(signature)]).max()
+    angle = catalogue.signatures[signature].strength * amplitude * np.abs(voxels.b1).sum(axis=0).max()
     return float(np.clip(0.7 * angle, 1e-3, 1.0))
 
 
 def _time_steps(course: Course, backend: Backend, mixer: Mixer, scouts: Voxels, signature: int) -> int:
-    """Refine the steps until halving them changes the pulse by less than its share of the tolerance."""
-    pulse, variants, offsets = (
-        course.catalogue.signatures[signature],
-        _extremes(mixer, signature),
-        course.first_nodes.offsets,
+    if (bank := mixer.banks.get(signature)) is not None:
+        return bank.time_steps
+    pulse, variants = course.catalogue.signatures[signature], _extremes(mixer, signature)
+    offsets = course.first_nodes.offsets[np.unique(np.linspace(0, len(course.first_nodes) - 1, 12).astype(int))]
+    return converged_steps(
+        lambda count: mixer.channels(backend, signature, discretise(backend, pulse, count), variants, scouts, offsets),
+        pulse,
+        mixer.precession(signature, scouts, offsets),
+        SHARE * course.options.tolerance * tip_of(course.catalogue, signature, scouts),
     )
-    offsets = offsets[np.unique(np.linspace(0, len(offsets) - 1, 12).astype(int))]
-    allowed = max(SHARE * course.options.tolerance * _tip(mixer, signature, scouts), 1e-13)
 
-    def solved(count: int) -> np.ndarray:
-        steps = replace(mixer, time_steps=(count,) * len(mixer.time_steps)).cut(backend, signature)
-        return mixer.channels(backend, signature, steps, variants, scouts, offsets)
 
-    # Steps must not let a spin turn more than about half a cycle, or two counts can agree by aliasing.
-    count = math.ceil(max(8.0, 2 * mixer.precession(signature, scouts, offsets)))
-    count, coarse = min(count, 2**15), solved(min(count, 2**15))
+def converged_steps(solved: Callable[[int], np.ndarray], pulse: Signature, cycles: float, allowed: float) -> int:
+    """The number of time steps from which on halving them changes what is `solved` by less than `allowed`."""
+    # A step must not let a spin turn more than about half of one of its `cycles`, or two counts can agree by aliasing.
+    count = math.ceil(np.clip(2 * cycles, 8, 2**15))
+    coarse = solved(count)
     while count < max(2**15, 4 * len(pulse.edges)):
         fine = solved(2 * count)
-        excess = np.abs(fine - coarse).max() / allowed
+        excess = np.abs(fine - coarse).max() / max(allowed, 1e-13)
         if excess <= 1:
             return count
         if excess <= 3:  # the error falls at least as the square of the step
@@ -72,20 +77,29 @@ def _time_steps(course: Course, backend: Backend, mixer: Mixer, scouts: Voxels, 
     return count
 
 
+def _period(course: Course, stack: Stack, width: float) -> float:
+    """The period of the taps for voxels that span `width`."""
+    if (padding := course.options.slice_padding) is not None:
+        return max(float(f"{stack.widths.min():.1e}") + 2 * padding, width)
+    reach = max(course.catalogue.signatures[each].reach(stack.direction) for each in stack.signatures)
+    return width + 2 * max(width / 2, 4 / float(reach))
+
+
+def tap_room(course: Course, width: float) -> float:
+    """How far the taps' domain can reach beyond voxels that span `width`, or any part of it."""
+    return max(_period(course, stack, width) for stack in course.stacks) / 2
+
+
 def _with_all_taps(course: Course, mixer: Mixer, position: np.ndarray) -> Mixer:
     """One period per direction. It holds the slice with its padding, and every voxel, so none sees a ghost slice."""
-    taps, padding = list(mixer.taps), course.options.slice_padding
+    taps = list(mixer.taps)
     for stack in course.stacks:
         along, half = stack.direction @ position, course.geometry.thickness(stack.direction) / 2
         extent = (float(along.min()) - half, float(along.max()) + half)
-        width = extent[1] - extent[0]
-        reach = np.array([course.catalogue.signatures[each].reach(stack.direction) for each in stack.signatures])
-        if padding is None:
-            length = width + 2 * max(width / 2, 4 / reach.max())
-        else:
-            length = max(float(f"{stack.widths.min():.1e}") + 2 * padding, width)
-        for signature, each in zip(stack.signatures, reach, strict=True):
-            taps[signature] = all_taps(stack.direction, extent, length, each, 0.01 * course.options.tolerance)
+        length = _period(course, stack, extent[1] - extent[0])
+        for signature in stack.signatures:
+            reach = float(course.catalogue.signatures[signature].reach(stack.direction))
+            taps[signature] = all_taps(stack.direction, extent, length, reach, 0.01 * course.options.tolerance)
     return replace(mixer, taps=tuple(taps))
 
 
@@ -96,13 +110,9 @@ def _with_strong_taps(course: Course, backend: Backend, mixer: Mixer, scouts: Vo
         if every is None:
             continue
         variants = course.catalogue.variants_of(signature)
-        variants = (
-            variants
-            if len(variants) <= 32
-            else np.union1d(variants[:: len(variants) // 32], _extremes(mixer, signature))
-        )
+        variants = np.union1d(variants[:: max(len(variants) // 32, 1)], _extremes(mixer, signature))
         block = mixer.channels(backend, signature, mixer.cut(backend, signature), variants, scouts, np.zeros((1, 3)))
         energy = np.einsum("vtcs,c->tvs", np.abs(block[:, :, :, 0]) ** 2, ENERGY).reshape(len(every.shifts), -1)
-        allowed = SHARE * options.tolerance * _tip(mixer, signature, scouts) / len(course.spans) ** 0.5
+        allowed = SHARE * options.tolerance * tip_of(course.catalogue, signature, scouts) / len(course.spans) ** 0.5
         taps[signature] = keep_taps(every, energy, allowed**2 if options.tap_energy is None else options.tap_energy)
     return replace(mixer, taps=tuple(taps))

@@ -63,6 +63,7 @@ class Route:
             "terms": len(self.terms),
             "nodes": len(self.nodes),
             "pulse_steps": max(self.mixer.time_steps, default=0),
+            "bank_bins": sum(len(bank.quaternions) for bank in self.mixer.banks.values()),
             "taps": max(taps, default=1),
         }
         finest = {"merge_k": bins[:3].max(), "merge_tau": bins[3]}

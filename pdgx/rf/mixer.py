@@ -4,7 +4,8 @@ This is the only place where the four RF models differ.
 """
 
 import functools
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pdgx.arrays import Array
 from pdgx.backends.base import Backend
 from pdgx.indexing import distinct, starts_of
 from pdgx.options import RfModel
+from pdgx.rf.bank import Bank
 from pdgx.rf.bloch import Spins, TimeSteps, discretise, solve
 from pdgx.rf.channels import CHANNELS, FROM_AFFINE
 from pdgx.rf.signature import Catalogue
@@ -30,6 +32,8 @@ class Mixer:
     """Per signature: how finely it is cut."""
     taps: tuple[Taps | None, ...]
     """Per signature; None where the pulse keeps each state's order."""
+    banks: Mapping[int, Bank] = field(default_factory=dict)
+    """By signature; the others are solved for every lane."""
 
     @functools.cached_property
     def rows(self) -> np.ndarray:
@@ -49,12 +53,14 @@ class Mixer:
         each = np.array([np.zeros(3), *(np.zeros(3) if t is None else t.direction / t.length for t in self.taps)])
         return each[np.append(0, self.catalogue.signature + 1)[self.catalogue.variant + 1]]
 
-    def prepare(self, backend: Backend) -> list[TimeSteps]:
+    def prepare(self, backend: Backend) -> list[TimeSteps | Bank]:
         """Every signature, cut into time steps on a back end."""
         return [self.cut(backend, signature) for signature in range(len(self.time_steps))]
 
-    def cut(self, backend: Backend, signature: int) -> TimeSteps:
-        """One signature's time steps. A hard pulse is the single step that holds its area, with no precession."""
+    def cut(self, backend: Backend, signature: int) -> TimeSteps | Bank:
+        """One signature's bank or time steps. A hard pulse is one step that holds its area, with no precession."""
+        if signature in self.banks:
+            return self.banks[signature].on(backend)
         pulse = self.catalogue.signatures[signature]
         if self.model != "hard":
             return discretise(backend, pulse, self.time_steps[signature])
@@ -62,7 +68,9 @@ class Mixer:
         area = xp.sum(backend.array(pulse.samples, xp.complex128) * backend.array(np.diff(pulse.edges)))
         return TimeSteps(area * backend.array(np.array([[1.0, 0.0]])), np.zeros((1, 7)), np.zeros(1))
 
-    def coefficients(self, backend: Backend, prepared: list[TimeSteps], voxels: Voxels, offsets: np.ndarray) -> Array:
+    def coefficients(
+        self, backend: Backend, prepared: list[TimeSteps | Bank], voxels: Voxels, offsets: np.ndarray
+    ) -> Array:
         """(rows, nodes, voxels) complex, before RF phases, for nodes at `offsets` from each voxel's centre."""
         xp = backend.xp
         start = backend.array(FROM_AFFINE[:, :, 3]) @ xp.astype(voxels.initial, xp.complex128)
@@ -81,7 +89,7 @@ class Mixer:
         self,
         backend: Backend,
         signature: int,
-        steps: TimeSteps,
+        steps: TimeSteps | Bank,
         variants: np.ndarray,
         voxels: Voxels,
         offsets: np.ndarray,
@@ -90,14 +98,17 @@ class Mixer:
         xp, taps = backend.xp, self.taps[signature]
         voxels, points, carrier, node = self._placed(signature, variants, voxels, offsets)
         shape = (len(variants), len(points), len(voxels))
-        affine = solve(backend, steps, self._spins(backend, variants, carrier, voxels, points), self.relaxation)
+        spins = self._spins(backend, variants, carrier, voxels, points)
+        if isinstance(steps, Bank):
+            affine = backend.look_up(backend, steps, spins)
+        else:
+            affine = solve(backend, steps, spins, self.relaxation)
         affine = xp.permute_dims(xp.reshape(affine, (12, shape[0], -1)), (1, 0, 2))
         block = backend.array(FROM_AFFINE.reshape(CHANNELS, 12), backend.complex) @ xp.astype(affine, backend.complex)
         block = xp.reshape(block, (shape[0], CHANNELS, *shape[1:]))
         if taps is not None:
-            return xp.permute_dims(backend.array(taps.transform, backend.complex) @ block, (0, 2, 1, 3))[
-                :, :, :, None, :
-            ]
+            block = backend.array(taps.transform, backend.complex) @ block
+            return xp.permute_dims(block, (0, 2, 1, 3))[:, :, :, None, :]
         if not np.array_equal(node, np.arange(len(points))):
             block = backend.take(block, node, axis=2)
         return block[:, None, ...]

@@ -28,7 +28,7 @@ _RIDGE = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """amplitudes ≈ left @ (right @ exp(centres @ lifted points)); the second product holds real, then imaginary parts."""
+    """amplitudes ≈ left @ (right @ exp(centres @ lifted points)); `right` holds real, then imaginary parts."""
 
     centres: Array
     right: Array
@@ -88,7 +88,8 @@ def _seconds_per_voxel(replayer: Replayer) -> float:
     """Roughly, on one core. It is the same for every back end, so that they all make the same choices."""
     route, mixer = replayer.route, replayer.route.mixer
     points = np.array([len(route.nodes) if taps is None else len(taps.grid) for taps in mixer.taps])
-    steps = (points * (np.array(mixer.time_steps) + 4))[mixer.catalogue.signature].sum()
+    each = [8 if signature in mixer.banks else count + 4 for signature, count in enumerate(mixer.time_steps)]
+    steps = (points * np.array(each))[mixer.catalogue.signature].sum()
     return 0.25e-9 * len(route.nodes) * (len(route.graph.parent) + len(route.emissions)) + 1e-8 * float(steps)
 
 

@@ -1,0 +1,130 @@
+"""Which pulses get a bank, and its bins. A bank is built where it needs far fewer solves than the voxels would."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdgx.backends.base import Backend
+from pdgx.planning.course import Course
+from pdgx.planning.pulses import SHARE, converged_steps, tap_room, tip_of
+from pdgx.rf.bank import Bank, fill_bank, spins_at
+from pdgx.rf.bloch import Spins, discretise, solve
+from pdgx.rf.mixer import shim_weights
+from pdgx.rf.signature import Signature
+from pdgx.signal.voxels import Voxels
+
+_FEWEST_LANES, _MOST_BINS, _SAMPLES = 30_000, 2**17, 96
+
+
+@dataclass(frozen=True, eq=False)
+class _Range:
+    """The lowest and highest value that a pulse will meet of each quantity."""
+
+    detuning: tuple[float, float]
+    scale: tuple[float, float]
+    rates: np.ndarray | None
+
+    def sample(self, duration: float, seed: int) -> Spins:
+        """Spins all over the range, half of them near resonance and all at the ends of the rates."""
+        random, (low, high) = np.random.default_rng(seed), self.detuning
+        detuning = random.uniform(low, high, _SAMPLES)
+        detuning[::2] = np.clip(np.clip(0, low, high) + random.normal(0, 2 / duration, _SAMPLES // 2), low, high)
+        rates = np.zeros((2, 2)) if self.rates is None else self.rates
+        return spins_at(detuning, random.uniform(*self.scale, _SAMPLES), *(random.choice(x, _SAMPLES) for x in rates))
+
+
+def choose_banks(course: Course, host: Backend, voxels: Voxels, replayed: int, *, margin: bool) -> dict[int, Bank]:
+    """The banks by signature, for host `voxels` of which about `replayed` will be replayed.
+
+    With `margin`, the banks also cover the room that a kept plan leaves around the voxels.
+    """
+    catalogue, model = course.catalogue, course.options.rf_model
+    banks: dict[int, Bank] = {}
+    if model not in ("profile", "taps") or (margin and len(voxels.b1) > 1):
+        return banks
+    for index, signature in enumerate(catalogue.signatures):
+        variants = catalogue.variants_of(index)
+        points = (
+            1 if signature.direction is None else 128 if model == "taps" else max(course.first_nodes.counts, default=1)
+        )
+        lanes = replayed * points * len(variants)
+        if lanes >= _FEWEST_LANES and (gradient := _constant_gradient(signature, course.options.tolerance)) is not None:
+            covered = _range_of(course, index, gradient, voxels, margin)
+            allowed = SHARE * course.options.tolerance * tip_of(catalogue, index, voxels)
+            bins = min(lanes // (3 if covered.rates is None else 15), _MOST_BINS)
+            if (bank := _build(host, signature, gradient, covered, allowed, bins)) is not None:
+                banks[index] = bank
+    return banks
+
+
+def _constant_gradient(signature: Signature, tolerance: float) -> np.ndarray | None:
+    if signature.duration <= 0:
+        return None
+    gradient = (signature.excursions[-1] - signature.excursions[0]) / signature.duration
+    times = np.linspace(signature.edges[0], signature.edges[-1], len(signature.excursions))
+    return gradient if np.abs(signature.excursions - np.outer(times, gradient)).max() <= 1e-3 * tolerance else None
+
+
+def _range_of(course: Course, signature: int, gradient: np.ndarray, voxels: Voxels, margin: bool) -> _Range:
+    catalogue, variants = course.catalogue, course.catalogue.variants_of(signature)
+    along, carrier = gradient @ voxels.position, catalogue.frequency[variants]
+    room = np.abs(gradient @ course.geometry.edges).sum() / 2 + 1.0 + 10.0 * margin
+    if course.options.rf_model == "taps" and catalogue.signatures[signature].direction is not None:
+        strength = float(np.linalg.norm(gradient))
+        room += strength * tap_room(course, (np.ptp(along) + 2 * room) / strength)
+    low = along.min() + voxels.frequency.min() - carrier.max() - room
+    high = along.max() + voxels.frequency.max() - carrier.min() + room
+
+    scales = []
+    for variant in variants[np.unique(catalogue.shim[variants], return_index=True)[1]]:
+        weights = shim_weights(catalogue, variant, len(voxels.b1))
+        size, room = np.abs(weights @ voxels.b1), 0.08 * margin * np.abs(weights).sum()
+        amplitude = np.abs(catalogue.amplitude[variants[catalogue.shim[variants] == catalogue.shim[variant]]])
+        scales += [max(size.min() - room, 0) * amplitude.min(), (size.max() + room) * amplitude.max()]
+    slack = 0.11 if margin else 1e-3
+    rates = np.array([[x.min() * (1 - slack), x.max() * (1 + slack)] for x in (voxels.r1, voxels.r2)])
+    scale = (min(scales) * (1 - slack), max(scales) * (1 + slack) + 1e-9)
+    return _Range((low, high), scale, rates if course.options.rf_relaxation else None)
+
+
+def _build(
+    host: Backend, pulse: Signature, gradient: np.ndarray, covered: _Range, allowed: float, most: int
+) -> Bank | None:
+    """Refine the time steps, the scales and the detunings in turn. Gives None if `most` bins are too few."""
+    cycles = np.ptp(covered.detuning) * pulse.duration
+    if 2 * (4 * cycles + 3) > most:
+        return None
+    relaxes, sample = covered.rates is not None, covered.sample(pulse.duration, 0)
+    fastest = np.abs(covered.detuning).max() * pulse.duration
+    count = converged_steps(
+        lambda n: solve(host, discretise(host, pulse, n), sample, relaxes), pulse, fastest, allowed / 2
+    )
+    steps = discretise(host, pulse, count)
+
+    def errors(bank: Bank, spins: Spins, relaxation: bool) -> np.ndarray:
+        return np.abs(host.look_up(host, bank, spins) - solve(host, steps, spins, relaxation)).max(axis=(0, 1))
+
+    detuning, scale = np.linspace(*covered.detuning, int(4 * cycles + 3)), np.linspace(*covered.scale, 3)
+    left, right = detuning[:-1], detuning[1:]
+    while len(left):  # halve each bin whose middle is not yet met
+        ends, middle = np.unique([left, right]), (left + right) / 2
+        trial = fill_bank(host, steps, gradient, ends, scale, None)
+        wrong = errors(trial, spins_at(middle[:, None], scale, 0.0, 0.0), False).reshape(len(middle), -1)
+        split = wrong.max(axis=1) > allowed
+        detuning = np.union1d(detuning, middle[split])
+        left, right = np.append(left[split], middle[split]), np.append(middle[split], right[split])
+        if 2 * len(detuning) > most:
+            return None
+
+    error, count = np.inf, 2
+    while error > allowed:
+        if count * len(detuning) > most:
+            return None
+        scale = np.linspace(*covered.scale, count)
+        trial = fill_bank(host, steps, gradient, np.union1d(sample.frequency, covered.detuning), scale, covered.rates)
+        error, before = errors(trial, sample, relaxes).max(), error
+        if count > 4 and error > max(0.8 * before, allowed):  # relaxation is too fast for its polynomial
+            return None
+        count = max(count + 1, int(1.1 * (count - 1) * np.sqrt(min(error / allowed, 100))) + 1)
+    bank = fill_bank(host, steps, gradient, detuning, scale, covered.rates)
+    return bank if errors(bank, covered.sample(pulse.duration, 1), relaxes).max() <= 2.5 * allowed else None

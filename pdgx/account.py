@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pdgx.backends.base import Backend
 from pdgx.errors import warn
 from pdgx.job import Job
 from pdgx.planning.course import Course
@@ -18,6 +19,13 @@ _REMEDIES = {
     "tap_energy": "lower tap_energy",
     "slice_padding": "raise slice_padding",
 }
+
+
+def device_name(backend: Backend) -> str:
+    """A back end's device, as `device=` takes it."""
+    if backend.name == "cupy":
+        return f"cuda:{backend.device.id}"
+    return repr(backend.device).split("'")[1] if backend.name == "strict" else str(backend.device)
 
 
 @dataclass
@@ -78,9 +86,7 @@ class Account:
                 remedies.append("use dtype='float64'")
             advice = " or ".join([*remedies, "raise tolerance"])
             warn(f"the estimated error is {estimate:.1e}, above the tolerance of {tolerance:g}; {advice}.")
-        device = repr(backend.device).split("'")[1] if backend.name == "strict" else str(backend.device)
-        device = f"cuda:{backend.device.id}" if backend.name == "cupy" else device
-        ran = {"backend": backend.name, "device": device, "dtype": backend.dtype, "tolerance": tolerance}
+        ran = {"backend": backend.name, "device": device_name(backend), "dtype": backend.dtype, "tolerance": tolerance}
         options = job.options.model_copy(update=ran)
         return Report(options=options, error_estimate=estimate, sizes=self.sizes, seconds=job.clock.seconds)
 

@@ -2,7 +2,12 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class PdgxError(Exception):
@@ -15,8 +20,22 @@ class PdgxWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `PdgxWarning` that points at the nearest caller outside pdgx."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+        return
     package = str(Path(__file__).parent / "_")[:-1]
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, PdgxWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep the messages of `warn` instead of issuing them. Unlike `catch_warnings`, this leaves other threads alone."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pdgx.arrays import Array, is_foreign
+from pdgx.arrays import Array, is_foreign, needs_gradient
 from pdgx.backends.base import Backend
 from pdgx.backends.select import select_backend
 from pdgx.clock import Clock
@@ -62,8 +62,10 @@ def precision_for(tolerance: float) -> str:
     return "float32" if tolerance >= SINGLE_PRECISION else "float64"
 
 
-def make_job(sequence: Any, phantom: Any, options: Options, initial: Array, clock: Clock) -> Job:
-    """Read the sequence and the phantom, and choose the back end."""
+def make_job(
+    sequence: Any, phantom: Any, options: Options, initial: Array, clock: Clock, *, remote: bool = False
+) -> Job:
+    """Read the sequence and the phantom, and choose the back end. For a `remote` job, each worker chooses its own."""
     with clock.stage("read"):
         sequence = read_sequence(sequence)
         phantom = read_phantom(phantom, field_strength=options.field_strength)
@@ -71,7 +73,10 @@ def make_job(sequence: Any, phantom: Any, options: Options, initial: Array, cloc
         arrays = [getattr(phantom, name) for name in ("positions", *VOXEL_FIELDS)]
         arrays += [initial, pulses.amplitude, pulses.phase, *(shape.samples for shape in pulses.shapes)]
         dtype = precision_for(options.tolerance)
-        backend = select_backend(options.backend, options.device, options.dtype or dtype, filter(is_foreign, arrays))
+        if remote and any(map(needs_gradient, arrays)):
+            raise PdgxError("gradients cannot flow back from a cluster; leave out client=, or detach the tensors.")
+        name, device = ("numba", None) if remote else (options.backend, options.device)
+        backend = select_backend(name, device, options.dtype or dtype, filter(is_foreign, arrays))
         with backend.scope():
             geometry, voxels = (
                 geometry_of(phantom),

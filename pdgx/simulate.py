@@ -9,7 +9,13 @@ from pdgx.output.result import Result
 
 
 def simulate(
-    sequence: Any, phantom: Any = "head", *, initial: Array = None, progress: bool | None = None, **options: Any
+    sequence: Any,
+    phantom: Any = "head",
+    *,
+    initial: Array = None,
+    progress: bool | None = None,
+    client: Any = None,
+    **options: Any,
 ) -> Result:
     """Simulate the signal of every ADC sample.
 
@@ -18,12 +24,14 @@ def simulate(
         phantom: A path, a built-in name ("head", "head3d") or a `pdgx.Phantom`.
         initial: (Mx, My, Mz) at time zero in units of the equilibrium value, as (3,) or (voxels, 3).
         progress: Whether to show a bar. By default long work shows one on a terminal.
+        client: A `dask.distributed.Client`, whose workers then share the voxels.
         **options: `rf_model`, `tolerance`, `rf_relaxation`, `field_strength`, `backend` and the other fields of
             `pdgx.options.Options`.
     """
     settings, clock = parse_options(options), Clock(progress)
     # The engine needs Numba, which `import pdgx` leaves unloaded.
-    from pdgx.engine import run
     from pdgx.job import make_job
+    from pdgx.scale.split import engine_for
 
-    return run(make_job(sequence, phantom, settings, initial, clock))
+    run = engine_for(client)
+    return run(make_job(sequence, phantom, settings, initial, clock, remote=client is not None))

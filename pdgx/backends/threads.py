@@ -7,13 +7,28 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+_SINGLE = ContextVar("single", default=False)
+
+
+@contextlib.contextmanager
+def single_thread() -> Iterator[None]:
+    """Keep the kernels on the calling thread, for callers that run several simulations side by side."""
+    token = _SINGLE.set(True)
+    try:
+        yield
+    finally:
+        _SINGLE.reset(token)
+
 
 def thread_count() -> int:
     """The cores that this process may use, unless NUMBA_NUM_THREADS or OMP_NUM_THREADS asks for fewer."""
+    if _SINGLE.get():
+        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     asked = os.environ.get("NUMBA_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS") or ""
     return max(min(int(asked), cores), 1) if asked.isdigit() else cores

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import pdgx
-from pdgx.commands import inputs, outputs
+from pdgx.commands import inputs, outputs, scheduler
 from pdgx.commands.messages import held_warnings
 from pdgx.errors import PdgxError, warn
 from pdgx.options import parse_options
@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("sequence", metavar="SEQ", help="a Pulseq file or a gammaSTAR raw list")
     inputs.add_phantom_flags(parser)
     outputs.add_output_flags(parser, "NAME_pdgx.npz and NAME_pdgx.png here, for NAME.seq")
+    scheduler.add_scheduler_flag(parser, "split the phantom")
     inputs.add_sequence_flags(parser)
     inputs.add_option_flags(parser)
 
@@ -37,5 +38,6 @@ def run(arguments: argparse.Namespace) -> None:
                     raise
                 warn(str(error))
                 targets = targets[:1]
-    result = pdgx.simulate(sequence, phantom, progress=False if arguments.quiet else None, **options)
-    outputs.write_outputs(result, targets, arguments.quiet)
+    with scheduler.client_from(arguments) as client:
+        result = pdgx.simulate(sequence, phantom, progress=False if arguments.quiet else None, client=client, **options)
+        outputs.write_outputs(result, targets, arguments.quiet)

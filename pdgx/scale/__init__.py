@@ -1,0 +1,1 @@
+"""Work beyond one process: a phantom split over a Dask cluster, and batches of simulations."""

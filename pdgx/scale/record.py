@@ -1,0 +1,90 @@
+"""The record of a batch's output: a JSON file that ties the output's bytes to the inputs that made it."""
+
+import dataclasses
+import hashlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from pdgx.arrays import is_foreign, to_numpy
+from pdgx.atomic import atomic_path
+from pdgx.errors import PdgxError
+
+FORMAT_VERSION = 1
+FOLDER = ".pdgx_batch"
+"""Beside the outputs; it holds OUTPUT.json for each."""
+
+
+class _Versioned(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    pdgx_batch_version: int
+
+
+class Record(_Versioned):
+    """What a resumed batch needs to know of one output."""
+
+    inputs: str
+    """The `fingerprint` of all that decides the output."""
+    output: str
+    """The `checksum` of the file."""
+    warnings: tuple[str, ...]
+
+
+def fingerprint(value: object) -> str:
+    """SHA-256 of nested dataclasses, mappings, tuples, arrays and scalars, the same in every process."""
+    digest = hashlib.sha256()
+    for piece in _pieces(value):
+        digest.update(f"{piece}\n".encode() if isinstance(piece, str) else piece.data)
+    return digest.hexdigest()
+
+
+def _pieces(value: object) -> Iterator[str | np.ndarray]:
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, Mapping):
+        value = sorted(value.items())
+    if isinstance(value, tuple | list):
+        yield f"{len(value)} of"
+        for each in value:
+            yield from _pieces(each)
+    elif value is None or isinstance(value, str | int):
+        yield ascii(value)
+    else:
+        array = to_numpy(value) if is_foreign(value) else np.asarray(value)
+        array = array.astype(str) if array.dtype == object else array
+        yield f"{array.dtype.str} {array.shape}"
+        yield np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+
+
+def checksum(path: Path) -> str:
+    """SHA-256 of a file."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _place(output: Path) -> Path:
+    return output.parent / FOLDER / f"{output.name}.json"
+
+
+def write_record(output: Path, record: Record) -> None:
+    """Store the record of an output."""
+    with atomic_path(_place(output)) as scratch:
+        scratch.write_text(record.model_dump_json(indent=1), encoding="utf-8")
+
+
+def finished(output: Path, inputs: str) -> Record | None:
+    """The record of an output, if the file is whole and was made from these inputs."""
+    try:
+        text = _place(output).read_bytes()
+        if (version := _Versioned.model_validate_json(text).pdgx_batch_version) > FORMAT_VERSION:
+            raise PdgxError(
+                f"{_place(output)}: batch format {version}, but this pdgx reads format {FORMAT_VERSION}; "
+                "upgrade pdgx, or choose another folder."
+            )
+        record = Record.model_validate_json(text)
+        return record if record.inputs == inputs and output.is_file() and record.output == checksum(output) else None
+    except (OSError, ValidationError):
+        return None

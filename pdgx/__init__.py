@@ -7,6 +7,8 @@ from pdgx.phantom.head import head_phantom
 from pdgx.phantom.model import Phantom
 from pdgx.phantom.read import read_phantom
 from pdgx.plans import Plan
+from pdgx.scale.batch import simulate_batch
+from pdgx.scale.item import BatchItem
 from pdgx.sequence.model import Sequence
 from pdgx.sequence.raster import sequence_from_arrays
 from pdgx.sequence.read import read_sequence
@@ -14,6 +16,7 @@ from pdgx.simulate import simulate
 from pdgx.version import __version__
 
 __all__ = [
+    "BatchItem",
     "PdgxError",
     "PdgxWarning",
     "Phantom",
@@ -27,4 +30,5 @@ __all__ = [
     "read_sequence",
     "sequence_from_arrays",
     "simulate",
+    "simulate_batch",
 ]

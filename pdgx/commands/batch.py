@@ -1,0 +1,51 @@
+"""Simulate many sequences on many phantoms, to one file each; run it again to resume."""
+
+import argparse
+from collections import Counter
+from functools import partial
+
+from pdgx.commands import inputs, scheduler
+from pdgx.commands.messages import complain, printable
+from pdgx.errors import PdgxError
+from pdgx.options import parse_options
+from pdgx.output.formats import WRITERS
+from pdgx.phantom.read import BUILT_IN
+from pdgx.scale.batch import Batch
+from pdgx.scale.item import BatchItem
+from pdgx.scale.sources import sources_of
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("sequences", nargs="+", metavar="SEQ", help="Pulseq files or gammaSTAR raw lists")
+    text = f"files, or any of {', '.join(BUILT_IN)} (default: head)"
+    parser.add_argument("--phantom", nargs="+", action="extend", metavar="P", help=text)
+    parser.add_argument("--coils", type=int, metavar="N", help="receive with N loop coils instead of the phantom's own")
+    parser.add_argument("-o", "--output", required=True, metavar="FOLDER", help="where SEQ__P.npz goes, for each pair")
+    parser.add_argument("--suffix", default=".npz", help=f"the format: {', '.join(WRITERS)} (default: .npz)")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    scheduler.add_scheduler_flag(parser, "spread the items")
+    inputs.add_sequence_flags(parser)
+    inputs.add_option_flags(parser)
+
+
+def _complain_of(item: BatchItem) -> None:
+    for message in item.warnings:
+        complain("warning", f"{item.path.name}: {message}")
+    if item.error is not None:
+        complain("error", f"{item.path.name} failed: {item.error}")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    options = parse_options(inputs.options_from(arguments))
+    # The readers travel with every item, so they leave the lists of files behind.
+    flags = argparse.Namespace(**vars(arguments) | {"sequences": None, "phantom": None})
+    sequences = sources_of(arguments.sequences, "sequence", partial(inputs.sequence_from, arguments=flags))
+    phantoms = sources_of(arguments.phantom or "head", "phantom", partial(inputs.phantom_from, arguments=flags))
+    batch = Batch(sequences, phantoms, arguments.output, arguments.suffix, options)
+    with scheduler.client_from(arguments) as client:
+        items = batch.run(client, False if arguments.quiet else None, _complain_of)
+    count = Counter(item.status for item in items)
+    if not arguments.quiet:
+        print(printable(f"wrote {count['written']} and kept {count['kept']} of {len(items)} files in {batch.folder}"))
+    if count["failed"]:
+        raise PdgxError(f"{count['failed']} of {len(items)} items failed; mend them and run the same command again.")

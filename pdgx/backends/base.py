@@ -1,6 +1,6 @@
 """What the rest of pdgx sees of a back end."""
 
-import math
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -10,8 +10,12 @@ import numpy as np
 
 from pdgx.arrays import Array, library_of, to_numpy
 
+Advance = Callable[[Array, int, int], tuple[Array, list[Array]]]
+_STRETCH, _STRETCHES = 8, 32
+"""The steps in a stretch, and the stretches in a longer one."""
 
-def _directly(function: Callable[..., Array], *arguments: Any) -> Array:
+
+def _directly(function: Callable[..., Array], *arguments: Any, reads: Any = ()) -> Array:
     return function(*arguments)
 
 
@@ -46,7 +50,11 @@ class Backend:
     map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]] = map
     """Runs independent chunks, perhaps on threads, and yields their results in order."""
     checkpoint: Callable[..., Array] = _directly
-    """Calls a function; under automatic differentiation, without keeping its intermediate values."""
+    """Calls a function; under automatic differentiation, without keeping its intermediate values.
+
+    Gradients reach only its arguments and the keyword `reads`, which must hold every other array that it uses and
+    that may record them. No array in `reads` may be computed from another one there.
+    """
     scope: Callable[[], AbstractContextManager[Any]] = nullcontext
     """Makes the device the current one, for libraries that compute there."""
     workers: int = 1
@@ -83,12 +91,21 @@ class Backend:
         angle = self.xp.astype(2 * np.pi * (cycles - self.xp.round(cycles)), self.real, copy=False)
         return self.xp.cos(angle) + 1j * self.xp.sin(angle)
 
-    def in_stretches(self, advance: Callable[[Any, int, int], Any], state: Any, steps: int) -> Any:
-        """Run `advance(state, first, last)` over all steps, in checkpointed stretches of about √steps."""
-        stretch = max(math.isqrt(steps), 8)
-        for first in range(0, steps, stretch):
-            state = self.checkpoint(advance, state, first, min(first + stretch, steps))
-        return state
+    def in_stretches(
+        self, advance: Advance, state: Array, first: int, last: int, reads: Any
+    ) -> tuple[Array, list[Array]]:
+        """Run `advance(state, first, last)` over some steps; it gives the next state and a list of outputs.
+
+        Stretches are checkpointed within longer ones, so the states kept grow only as the logarithm of the steps.
+        """
+        length, outputs = _STRETCH, []
+        while length * _STRETCHES < last - first:
+            length *= _STRETCHES
+        inner = advance if length == _STRETCH else functools.partial(self.in_stretches, advance, reads=reads)
+        for start in range(first, last, length):
+            state, more = self.checkpoint(inner, state, start, min(start + length, last), reads=reads)
+            outputs += more
+        return state, outputs
 
     def sum_segments(self, values: Array, counts: np.ndarray) -> Array:
         """Sum consecutive runs of rows, by gathering, so that the order of the additions is fixed."""

@@ -5,6 +5,7 @@ moments of the waveform. A first and a last step undo free precession, so the re
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,40 +75,64 @@ def rotate(backend: Backend, steps: TimeSteps, spins: Spins) -> Array:
     """(4, lanes) unit quaternions (w, x, y, z), the SU(2) form of the pulse without relaxation."""
     xp = backend.xp
 
-    def advance(total: Array, first: int, last: int) -> Array:
-        for step in range(first, last):
-            w, x, y, z = _spinor(backend, steps, spins, step)
-            a, b, c, d = (total[i, :] for i in range(4))
-            total = xp.stack(
-                [
-                    w * a - x * b - y * c - z * d,
-                    w * b + x * a + y * d - z * c,
-                    w * c - x * d + y * a + z * b,
-                    w * d + x * c - y * b + z * a,
-                ]
-            )
-        return total
+    def after(later: Array, earlier: Array) -> Array:
+        (w, x, y, z), (a, b, c, d) = xp.unstack(later), xp.unstack(earlier)
+        return xp.stack(
+            [
+                w * a - x * b - y * c - z * d,
+                w * b + x * a + y * d - z * c,
+                w * c - x * d + y * a + z * b,
+                w * d + x * c - y * b + z * a,
+            ]
+        )
 
-    identity = backend.array(np.array([[1.0], [0.0], [0.0], [0.0]])) + xp.zeros_like(spins.frequency)
-    return backend.in_stretches(advance, identity, len(steps.relaxation))
+    return _chain(backend, steps, spins, np.eye(4)[0], lambda *block: xp.stack(_spinors(backend, *block)), after)
 
 
 def relax(backend: Backend, steps: TimeSteps, spins: Spins) -> Array:
     """(3, 4, lanes) affine maps [A | c], with M → A·M + c, for the pulse with relaxation."""
     xp = backend.xp
-    recovery = backend.array(np.array([[0.0], [0.0], [0.0], [1.0]]))
+    last_column = backend.array(np.eye(4)[3, :, None, None])
 
-    def advance(total: Array, first: int, last: int) -> Array:
-        for step in range(first, last):
-            time = float(steps.relaxation[step])
-            e1, e2 = xp.exp(-time * spins.r1), xp.exp(-time * spins.r2)
-            mx, my, mz = total[0, ...] * e2, total[1, ...] * e2, total[2, ...] * e1 + recovery * (1 - e1)
-            rows = rotation_rows(*_spinor(backend, steps, spins, step))
-            total = xp.stack([row[0] * mx + row[1] * my + row[2] * mz for row in rows])
-        return total
+    def maps(steps: TimeSteps, spins: Spins) -> Array:
+        time = backend.array(steps.relaxation[:, None])
+        e1, e2 = xp.exp(-time * spins.r1), xp.exp(-time * spins.r2)
+        rows = rotation_rows(*_spinors(backend, steps, spins))
+        return xp.stack([xp.stack([x * e2, y * e2, z * e1, z * (1 - e1)]) for x, y, z in rows])
 
-    identity = backend.array(np.eye(3, 4)[:, :, None]) + xp.zeros_like(spins.frequency)
-    return backend.in_stretches(advance, identity, len(steps.relaxation))
+    def after(later: Array, earlier: Array) -> Array:
+        (x, y, z, shift), (mx, my, mz) = xp.unstack(later[:, :, None, ...], axis=1), xp.unstack(earlier)
+        return x * mx + y * my + z * mz + shift * last_column
+
+    return _chain(backend, steps, spins, np.eye(3, 4), maps, after)
+
+
+def _chain(
+    backend: Backend,
+    steps: TimeSteps,
+    spins: Spins,
+    identity: np.ndarray,
+    maps: Callable[[TimeSteps, Spins], Array],
+    after: Callable[[Array, Array], Array],
+) -> Array:
+    """The product of the (…, steps, lanes) `maps`. With few lanes, a block of steps is multiplied pairwise at once."""
+    count = len(steps.relaxation)
+    block = 2 ** int(math.log2(max(backend.chunk_bytes // (1024 * spins.frequency.shape[0]), 1)))
+
+    def advance(total: Array, first: int, last: int) -> tuple[Array, list[Array]]:
+        for start in range(first * block, last * block, block):
+            part = slice(start, min(start + block, count))
+            factors = maps(TimeSteps(steps.field[part, :], steps.precession[part], steps.relaxation[part]), spins)
+            while factors.shape[-2] > 1:
+                if factors.shape[-2] % 2:
+                    total, factors = after(factors[..., :1, :], total), factors[..., 1:, :]
+                factors = after(factors[..., 1::2, :], factors[..., ::2, :])
+            total = after(factors, total)
+        return total, []
+
+    total = backend.array(identity[..., None, None]) + backend.array(np.zeros(spins.frequency.shape))
+    total, _ = backend.in_stretches(advance, total, 0, -(-count // block), reads=(steps, spins))
+    return total[..., 0, :]
 
 
 def rotation_rows(w: Array, x: Array, y: Array, z: Array) -> list[list[Array]]:
@@ -133,14 +158,12 @@ def affine_of(backend: Backend, quaternions: Array) -> Array:
     return xp.stack([xp.stack([*row, xp.zeros_like(row[0])]) for row in rows])
 
 
-def _spinor(backend: Backend, steps: TimeSteps, spins: Spins, step: int) -> tuple[Array, Array, Array, Array]:
-    """One step's quaternion: a turn by a0 + 2π·a1 × a0 cycles, where a0 and a1 are the field's moments."""
-    xp = backend.xp
-    kx, ky, kz, time, jx, jy, jz = steps.precession[step].tolist()
-    px, py, pz = (spins.position[axis, :] for axis in range(3))
-    b0, b1 = spins.scale * steps.field[step, 0], spins.scale * steps.field[step, 1] * (2 * math.pi)
-    z0 = kx * px + ky * py + kz * pz + time * spins.frequency
-    z1 = (2 * math.pi) * (jx * px + jy * py + jz * pz)
+def _spinors(backend: Backend, steps: TimeSteps, spins: Spins) -> tuple[Array, Array, Array, Array]:
+    """(steps, lanes) quaternions: turns by a0 + 2π·a1 × a0 cycles, where a0 and a1 are the field's moments."""
+    xp, precession = backend.xp, backend.array(steps.precession)
+    b0, b1 = spins.scale * steps.field[:, :1], spins.scale * (steps.field[:, 1:] * (2 * math.pi))
+    z0 = precession[:, :3] @ spins.position + precession[:, 3:4] * spins.frequency
+    z1 = (precession[:, 4:] * (2 * math.pi)) @ spins.position
     x0, y0, x1, y1 = xp.real(b0), xp.imag(b0), xp.real(b1), xp.imag(b1)
     x, y, z = x0 + y1 * z0 - z1 * y0, y0 + z1 * x0 - x1 * z0, z0 + x1 * y0 - y1 * x0
     cycles = xp.sqrt(x * x + y * y + z * z + 1e-24)

@@ -81,7 +81,11 @@ class Mixer:
             lanes = len(voxels) * (len(offsets) if taps is None else len(taps.grid))
             batch = max(backend.chunk_bytes // (256 * lanes), 1)
             for first in range(0, len(variants), batch):
-                block = self.channels(backend, signature, steps, variants[first : first + batch], voxels, offsets)
+                arguments = (backend, signature, steps, variants[first : first + batch], voxels, offsets)
+                if len(self.catalogue.signature) > batch:  # too many solves to keep a record of
+                    block = backend.checkpoint(self.channels, *arguments, reads=self.catalogue.amplitude)
+                else:
+                    block = self.channels(*arguments)
                 blocks.append(xp.reshape(block, (-1, len(offsets), len(voxels))))
         return xp.concat(blocks)
 

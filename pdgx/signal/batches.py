@@ -17,6 +17,7 @@ from pdgx.graph.model import Graph
 from pdgx.indexing import distinct, expand, starts_of
 from pdgx.signal.readout import PADDING, Table
 from pdgx.signal.terms import Terms, Views
+from pdgx.signal.voxels import Voxels
 
 _MOST_TERMS, _MOST_SAMPLES = 2**14, 2**16
 
@@ -46,6 +47,10 @@ class Batch:
     """The voxel's response and the rest of each one's factor per sample."""
     counts: np.ndarray
     """(samples,) slots per sample."""
+
+    def read(self, backend: Backend, amplitudes: Array, voxels: Voxels) -> Array:
+        """(coils, slots) from the (emissions, voxels) amplitudes of the whole route."""
+        return backend.readout(backend, self.table, amplitudes[self.emissions, :], voxels)
 
     def samples(self, backend: Backend, slots: Array) -> Array:
         """(samples, coils) from the readout's (coils, slots)."""

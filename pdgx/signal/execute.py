@@ -61,17 +61,18 @@ class Replayer:
         """(samples, coils): the sum over voxels of the transverse magnetisation, right-handed and not demodulated."""
         backend, batches, xp = self.backend, self.route.batches, self.backend.xp
 
-        def read(piece: Piece) -> list[Array]:
-            chunk = voxels.take(backend, piece.index)
-            amplitudes = piece.amplitudes(chunk)
+        def read(amplitudes_of: Callable[[Voxels], Array], chunk: Voxels) -> list[Array]:
+            amplitudes = amplitudes_of(chunk)
             with self.clock.stage("readout"):
-                return [backend.readout(backend, each.table, amplitudes[each.emissions, :], chunk) for each in batches]
+                return [backend.checkpoint(each.read, backend, amplitudes, chunk) for each in batches]
+
+        def work(piece: Piece) -> list[Array]:
+            pulses = (self._prepared, self._phases, self.mixer.catalogue.amplitude)
+            return backend.checkpoint(read, piece.amplitudes, voxels.take(backend, piece.index), reads=pulses)
 
         slots: list[Array] = []
         with self.clock.side_by_side():
-            for piece, part in zip(
-                pieces, backend.map(lambda each: backend.checkpoint(read, each), pieces), strict=True
-            ):
+            for piece, part in zip(pieces, backend.map(work, pieces), strict=True):
                 slots = [total + more for total, more in zip(slots, part, strict=True)] if slots else part
                 advance(len(piece.index))
         with self.clock.stage("readout"):

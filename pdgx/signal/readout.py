@@ -74,6 +74,5 @@ def readout(backend: Backend, table: Table, amplitudes: Array, voxels: Voxels) -
         chosen = rows[int(table.track_rows[track]) : int(table.track_rows[track + 1]), :]
         return xp.stack([xp.reshape((chosen * weight[coil, :]) @ along, (-1,)) for coil in range(weight.shape[0])])
 
-    return xp.concat(
-        [backend.checkpoint(track_slots, rows, track) for track in range(len(table.track_rows) - 1)], axis=1
-    )
+    tracks, reads = range(len(table.track_rows) - 1), (place, rates, weight)
+    return xp.concat([backend.checkpoint(track_slots, rows, track, reads=reads) for track in tracks], axis=1)

@@ -1,10 +1,13 @@
 """The edge-accumulating replay: the graph's rules (see `Graph`), run on every lane."""
 
+import itertools
+
 import numpy as np
 
 from pdgx.arrays import Array
 from pdgx.backends.base import Backend
 from pdgx.graph.model import RELAXED, Emissions, Graph
+from pdgx.indexing import expand, starts_of
 from pdgx.rf.channels import CHANNELS, WINDING
 from pdgx.signal.voxels import Voxels
 
@@ -30,9 +33,8 @@ def replay(
     place = xp.concat([voxels.position, voxels.frequency[None, :]])
     source = xp.ones((1, len(offsets), len(voxels)), dtype=backend.complex, device=backend.device)
 
-    def mix(parents: Array, step: int) -> Array:
+    def mix(parents: Array, rows: Array, step: int) -> Array:
         """The sum of the edges of every state of a step."""
-        rows = coefficients[int(graph.row_start[step]) : int(graph.row_start[step] + graph.row_count[step]), ...]
         rows = xp.reshape(xp.reshape(rows, (-1, CHANNELS, *rows.shape[1:])) * turns[step, :, None, None], rows.shape)
         starts = graph.edge_start[graph.state_start[step] : graph.state_start[step + 1] + 1]
         parent, code = graph.parent[starts[0] : starts[-1]], graph.code[starts[0] : starts[-1]]
@@ -52,11 +54,12 @@ def replay(
         e1 = xp.exp(-time * rates[0, :])
         return xp.concat([source, xp.astype(relaxed * e1 + (1 - e1), backend.complex), others * factor])
 
-    def advance(carried: tuple[Array, tuple[Array, ...]], first: int, last: int) -> tuple[Array, tuple[Array, ...]]:
-        parents, emitted = carried
-        pieces = []
-        for step in range(first, last):
-            children = mix(parents, step)
+    def advance(parents: Array, first: int, last: int) -> tuple[Array, list[Array]]:
+        # The rows are taken at once, since the gradient of each look into the table is as large as the table.
+        owner, within = expand(graph.row_count[first:last])
+        table, pieces = backend.take(coefficients, graph.row_start[first + owner] + within), []
+        for step, (low, high) in enumerate(itertools.pairwise(starts_of(graph.row_count[first:last]).tolist()), first):
+            children = mix(parents, table[low:high, ...], step)
             relaxed, others = xp.real(children[RELAXED : RELAXED + 1, ...]), children[RELAXED + 1 :, ...]
             chosen = slice(emission_start[step], emission_start[step + 1])
             if chosen.stop > chosen.start:
@@ -66,8 +69,8 @@ def replay(
                 weight = backend.take(weights, emissions.weight[chosen])
                 pieces.append(xp.sum(weight[:, :, None] * backend.take(children, slots), axis=1))
             parents = evolve(relaxed, others, step)
-        return parents, (*emitted, xp.concat(pieces)) if pieces else emitted
+        return parents, [xp.concat(pieces)] if pieces else []
 
     steps = int(np.searchsorted(emission_start, len(emissions)))
-    _, emitted = backend.in_stretches(advance, (source, ()), steps)
+    _, emitted = backend.in_stretches(advance, source, 0, steps, reads=(coefficients, turns, rates, place))
     return xp.concat([source[:0, 0, :], *emitted])

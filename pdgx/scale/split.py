@@ -31,9 +31,8 @@ from pdgx.signal.voxels import Voxels
 if TYPE_CHECKING:
     from pdgx.scale.cluster import Cluster
 
-_SHARE = 16
-"""A share of a phantom of N voxels has up to this many times √N. As N grows, more workers find work, and the fixed
-cost of a task matters less. The workers have no say, so that every cluster adds up the same partial signals."""
+_WORTH_A_FIT = 2**25
+"""Voxels times readout terms that outweigh a share's own fit of the interpolation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,14 +128,23 @@ class _Splitter:
         setting = self._cluster.send(
             _Setting(job.sequence, job.options, job.backend.dtype, job.host.dtype, job.geometry, job.from_rest, course)
         )
-        size = _SHARE * math.sqrt(len(job.values))
         for leg in legs:
             if not leg.route.batches:
                 idle.append(leg)
                 continue
             sent = self._cluster.send(replace(leg, index=np.arange(0), route=replace(leg.route, full=None)))
-            for index in np.array_split(leg.index, math.ceil(len(leg.index) / size)):
+            for index in np.array_split(leg.index, math.ceil(len(leg.index) / _share_size(job, leg))):
                 yield (leg, len(index)), (setting, sent, job.values[index])
+
+
+def _share_size(job: Job, leg: Leg) -> float:
+    """The most voxels in a share. The workers have no say, so that every cluster adds up the same partial signals.
+
+    With the square root, a larger phantom gives both more tasks and less overhead in each.
+    """
+    voxels = len(job.values)
+    worth_a_fit = _WORTH_A_FIT / len(leg.route.terms) if job.options.interpolate else 0.0
+    return max(16 * math.sqrt(voxels), min(worth_a_fit, voxels / 8))
 
 
 def _added(replies: Iterable[_Reply], dtype: Any) -> Part:

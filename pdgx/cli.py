@@ -8,12 +8,12 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from pdgx.commands import batch, demo, info, simulate
+from pdgx.commands import batch, demo, info, report, simulate
 from pdgx.commands.messages import complain, show_warning
 from pdgx.errors import PdgxError
 from pdgx.version import __version__
 
-COMMANDS = {"simulate": simulate, "batch": batch, "demo": demo, "info": info}
+COMMANDS = {"simulate": simulate, "batch": batch, "report": report, "demo": demo, "info": info}
 """Each module has a docstring for the help, `add_arguments(parser)` and `run(arguments)`."""
 
 

@@ -61,7 +61,7 @@ def _image_rows(acquisition: Acquisition) -> Rows:
         yield "left out", f"{left_out} navigator, noise or calibration readouts"
 
 
-def _sequence_rows(sequence: Sequence) -> Rows:
+def sequence_rows(sequence: Sequence) -> Rows:
     pulses, readouts = sequence.pulses, sequence.readouts
     yield "sequence", sequence.name
     yield "duration", f"{sequence.duration:.6g} s"
@@ -74,7 +74,7 @@ def _sequence_rows(sequence: Sequence) -> Rows:
         yield "definition", f"{name} {value}" if len(value) <= 100 else f"{name} {value[:97]}..."
 
 
-def _phantom_rows(phantom: Phantom) -> Rows:
+def phantom_rows(phantom: Phantom) -> Rows:
     yield "phantom", phantom.name
     yield "voxels", f"{len(phantom)}, {phantom.voxel_shape}, {_millimetres(phantom.voxel_size)}"
     if len(phantom) == 0:
@@ -122,8 +122,8 @@ def _rows(arguments: argparse.Namespace) -> Rows:
     if is_result(path):
         return _result_rows(load_result(path))
     if _is_phantom(path):
-        return _phantom_rows(read_phantom(path))
-    return _sequence_rows(inputs.sequence_from(path, arguments))
+        return phantom_rows(read_phantom(path))
+    return sequence_rows(inputs.sequence_from(path, arguments))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,0 +1,87 @@
+"""What the analyses need of the engine. It loads Numba, so the public modules import it only when called."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pdgx.analysis._inputs import plain_sequence
+from pdgx.arrays import Array
+from pdgx.clock import Clock
+from pdgx.graph.model import Emissions, Graph
+from pdgx.job import Job, make_job
+from pdgx.options import Options
+from pdgx.planning.course import Course, chart_course
+from pdgx.planning.pulses import choose_mixer
+from pdgx.planning.regions import divide
+from pdgx.planning.scouts import choose_scouts
+from pdgx.planning.trial import Trials
+from pdgx.rf.mixer import Mixer
+from pdgx.signal.voxels import Voxels
+
+_CHUNK_BYTES = 2**25
+
+
+def host_job(sequence: Any, phantom: Any, options: Options, initial: Array = None) -> Job:
+    """A job that runs on the CPU, wherever its inputs live."""
+    job = make_job(plain_sequence(sequence), phantom, options, initial, Clock())
+    return replace(job, backend=replace(job.host, dtype=options.dtype or job.host.dtype), voxels=job.values)
+
+
+def course_of(job: Job, *, quiet: bool = False) -> Course:
+    """The job's sequence, cut up for its RF model and voxel shape."""
+    return chart_course(job.sequence, job.options, job.geometry, job.values, quiet=quiet)
+
+
+def regions(job: Job, course: Course) -> list[np.ndarray]:
+    """The voxels that share a graph, nearest to the slices first."""
+    return list(divide(course.stacks, course.geometry, job.values.position).values())
+
+
+def trials_for(job: Job, course: Course, voxels: Voxels, mixer: Mixer | None = None) -> Trials:
+    """Scouts drawn from some voxels, with the pulses solved as a simulation of those voxels would."""
+    scouts, shares = choose_scouts(voxels, course.reach, course.duration, margin=False)
+    mixer = mixer or choose_mixer(course, job.host, scouts, voxels.position)
+    return Trials(course, job.backend, mixer, scouts, shares, job.clock)
+
+
+class Player:
+    """Replays any emissions of a graph on any voxels, with nodes at `offsets` from their centres."""
+
+    def __init__(self, job: Job, mixer: Mixer, offsets: np.ndarray) -> None:
+        self._backend, self._mixer, self._offsets = job.backend, mixer, offsets
+        self._prepared = mixer.prepare(job.backend)
+
+    def coefficients(self, voxels: Voxels) -> np.ndarray:
+        """(rows, nodes, voxels) what the pulses do."""
+        return self._mixer.coefficients(self._backend, self._prepared, voxels, self._offsets)
+
+    def amplitudes(self, graph: Graph, emissions: Emissions, voxels: Voxels) -> np.ndarray:
+        """(emissions, voxels)."""
+        table, phases = self.coefficients(voxels), self._mixer.catalogue.phase
+        return self._backend.replay(self._backend, graph, emissions, table, phases, voxels, self._offsets)
+
+    def chunks(self, voxels: Voxels, rows: int) -> Iterator[Voxels]:
+        """The voxels in parts that keep the coefficients, and arrays of `rows` per voxel, small."""
+        height = max(rows, 4 * int(self._mixer.rows[-1]) * len(self._offsets))
+        size = 16 * int(np.clip(_CHUNK_BYTES // (256 * height), 1, 32))
+        return (voxels[np.arange(first, min(first + size, len(voxels)))] for first in range(0, len(voxels), size))
+
+
+def slice_orders(course: Course, mixer: Mixer, graph: Graph) -> np.ndarray:
+    """(states,) n = k·L along the latest selective pulse, at the first sample after each state's pulse.
+
+    Where no sample comes before the next pulse, it is the order just after the pulse.
+    """
+    lattice, windows = mixer.lattice, course.windows
+    selective = np.flatnonzero(lattice.any(axis=1))
+    if not len(selective):
+        return np.zeros(len(graph.transverse), np.int64)
+    lattice = lattice[selective[np.maximum(np.searchsorted(selective, np.arange(graph.steps), side="right") - 1, 0)]]
+    lead = np.zeros((graph.steps, 3))
+    steps, first = np.unique(windows.step, return_index=True)
+    lead[steps] = windows.lead.moment[first]
+    step = graph.step
+    k = graph.coordinate[:, :3] + graph.transverse[:, None] * lead[step]
+    return np.rint(np.sum(k * lattice[step], axis=1) / np.sum(lattice**2, axis=1)[step]).astype(np.int64)

@@ -1,0 +1,91 @@
+"""One simulation with several readouts: each part reads its own share of the same replay."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdgx.analysis._engine import Player, slice_orders
+from pdgx.analysis._pathways import by_history
+from pdgx.engine import Part, run
+from pdgx.graph.model import Emissions, Graph
+from pdgx.job import Job
+from pdgx.output.result import Result
+from pdgx.planning.course import Course
+from pdgx.planning.legs import Leg
+from pdgx.planning.route import Route
+from pdgx.sequence.model import GAMMA
+from pdgx.signal.execute import Piece, Replayer
+
+
+@dataclass(frozen=True, eq=False)
+class Sorting:
+    """What to replay for a route, and how to share it out."""
+
+    graph: Graph
+    emissions: Emissions
+    share: Callable[[int, np.ndarray, np.ndarray], np.ndarray]
+    """From a part's number, the replay's amplitudes and their voxels' indices to the route's (emissions, voxels)."""
+
+
+Sorter = Callable[[Course, Route], Sorting]
+
+
+def order_sorter(bands: np.ndarray) -> Sorter:
+    """Part i holds the emissions whose |order| is above band i - 1 and at most band i."""
+
+    def sorter(course: Course, route: Route) -> Sorting:
+        band = np.searchsorted(bands, np.abs(slice_orders(course, route.mixer, route.graph)[route.emissions.state]))
+        return Sorting(route.graph, route.emissions, lambda part, values, _: values * (band == part)[:, None])
+
+    return sorter
+
+
+def pathway_sorter(_: Course, route: Route) -> Sorting:
+    """Part i holds history i."""
+    graph, emissions, rows = by_history(route.graph, route.emissions)
+    return Sorting(graph, emissions, lambda part, values, _: values[rows[part]])
+
+
+def voxel_sorter(group: np.ndarray) -> Sorter:
+    """Part i holds the voxels of group i."""
+    return lambda _, route: Sorting(route.graph, route.emissions, lambda part, values, at: values * (group[at] == part))
+
+
+def run_in_parts(job: Job, sorter: Sorter, count: int) -> tuple[Result, list[Result]]:
+    """The whole result and its `count` parts."""
+    parts = np.zeros(0, complex)
+
+    def runner(job: Job, course: Course, legs: Iterable[Leg], _: object) -> Iterator[tuple[Leg, Part]]:
+        nonlocal parts  # the engine may start again with a tighter plan
+        parts = np.zeros((count, course.windows.samples, len(job.values.weight)), complex)
+        for leg in legs:
+            added = np.zeros_like(parts)
+            if leg.route.batches:
+                _read_leg(job, leg, sorter(course, leg.route), added)
+            parts += added
+            yield leg, Part(added.sum(axis=0).astype(job.backend.complex), len(leg.index))
+
+    whole = run(job, runner)
+    receiver = -1j * np.exp(1j * job.sequence.readouts.sample_phases(GAMMA * job.options.field_strength))[:, None]
+    return whole, [replace(whole, signal=(part.conj() * receiver).astype(whole.signal.dtype)) for part in parts]
+
+
+def _read_leg(job: Job, leg: Leg, sorting: Sorting, parts: np.ndarray) -> None:
+    """Add a region to (parts, samples, coils), replaying a few chunks of voxels at a time."""
+    route, backend = leg.route, job.backend
+    replayer, player = Replayer(route, route.mixer, backend, job.clock), Player(job, route.mixer, route.nodes.offsets)
+    chunks, batch = replayer.chunks(leg.index, replayed=True), 2 * backend.workers
+
+    def replay(index: np.ndarray) -> np.ndarray:
+        return player.amplitudes(sorting.graph, sorting.emissions, job.values[index])
+
+    def piece(part: int, values: np.ndarray, index: np.ndarray) -> Piece:
+        return Piece(index, lambda _: sorting.share(part, values, index))
+
+    for first in range(0, len(chunks), batch):
+        with job.clock.stage("replay"):
+            replayed = list(backend.map(replay, chunks[first : first + batch]))
+        for part, signal in enumerate(parts):
+            pieces = [piece(part, values, index) for values, index in zip(replayed, chunks[first:], strict=False)]
+            signal += replayer.signal(job.voxels, pieces, len(signal), lambda _: None)

@@ -1,0 +1,180 @@
+"""One pulse on its own: what it does over position and frequency, and its Fourier taps."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pdgx.analysis._inputs import numbers, plain_sequence, probed, pulse_index, settings
+from pdgx.arrays import Array
+from pdgx.errors import PdgxError
+from pdgx.phantom.model import Phantom
+from pdgx.rf.bands import passbands
+from pdgx.rf.channels import CHANNELS, ENERGY, MP, ZP, ZZ
+from pdgx.rf.signature import Catalogue, catalogue_pulses
+from pdgx.sequence.model import GAMMA, Sequence
+from pdgx.sequence.spans import partition
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class PulseResponse:
+    """What a pulse does without relaxation, with the precession since its centre taken out."""
+
+    direction: np.ndarray
+    """(3,) unit vector."""
+    positions: np.ndarray
+    """(positions,) in m from the origin along `direction`."""
+    frequencies: np.ndarray
+    """(frequencies,) off-resonance in Hz."""
+    transverse: np.ndarray
+    """(frequencies, positions) Mx + i·My from equilibrium."""
+    longitudinal: np.ndarray
+    """(frequencies, positions) Mz from equilibrium."""
+    refocusing: np.ndarray
+    """(frequencies, positions) the share of Mxy that is mirrored: the amplitude of a crushed spin echo."""
+
+    def plot(self, figure: Any = None) -> "Figure":
+        """The three as maps, or as curves if there is one position or one frequency."""
+        from pdgx.plots._pulses import draw_response
+
+        return draw_response(self, figure)
+
+
+@dataclass(frozen=True, eq=False)
+class TapSpectrum:
+    """How strongly a pulse couples slice orders Δ apart."""
+
+    shifts: np.ndarray
+    """(taps,) the offsets Δ, increasing."""
+    energy: np.ndarray
+    """(taps,) each tap's share of the squared Frobenius norm, averaged over the phantom's scout voxels."""
+    retained: np.ndarray
+    """(taps,) whether a simulation with the same settings keeps the tap."""
+    period: float | None
+    """L in m, so that Δ is a change in k of Δ/L; None for a pulse that selects no slice."""
+
+    def plot(self, figure: Any = None) -> "Figure":
+        """The energies on a logarithmic scale, with the retained taps marked."""
+        from pdgx.plots._pulses import draw_taps
+
+        return draw_taps(self, figure)
+
+
+def pulse_response(
+    sequence: Any,
+    pulse: int = 0,
+    *,
+    positions: Array = None,
+    frequencies: Array = None,
+    direction: Array = None,
+    b1: Array = 1.0,
+    field_strength: float = 3.0,
+) -> PulseResponse:
+    """Solve the Bloch equation for one pulse on a grid of positions and frequencies.
+
+    Args:
+        sequence: As in `pdgx.simulate`.
+        pulse: Its number in the sequence.
+        positions: In m along `direction`. By default they cover its slices, or only zero if it selects none.
+        frequencies: Off-resonance in Hz. By default they cover its bandwidth.
+        direction: By default that of its gradient, or z if it has none or one that turns.
+        b1: The relative transmit field: one number, or one for each channel of an RF shim.
+        field_strength: In T, for offsets in ppm.
+    """
+    from pdgx.analysis._engine import Player, course_of, host_job, trials_for
+
+    options = settings({"tolerance": 1e-4, "rf_relaxation": False, "field_strength": field_strength})
+    sequence = plain_sequence(sequence)
+    index = pulse_index(sequence, pulse)
+    sequence = probed(sequence, sequence.pulses.end[index : index + 1], slice(index, index + 1))
+    catalogue = _catalogue(sequence, options.field_strength)
+    direction, own_positions, own_frequencies = _default_grid(catalogue, direction)
+    positions = own_positions if positions is None else numbers(positions, "positions", "m")
+    frequencies = own_frequencies if frequencies is None else numbers(frequencies, "frequencies", "Hz")
+
+    shim = catalogue.shim[0]
+    field = Phantom(np.zeros((1, 3)), b1=b1 if np.ndim(b1) != 1 else np.reshape(b1, (-1, 1))).b1.reshape(-1, 1)
+    if shim >= 0 and len(field) == 1:
+        field = np.repeat(field / len(catalogue.shims[shim]), len(catalogue.shims[shim]), axis=0)
+    grid = Phantom(
+        np.outer(np.tile(positions, len(frequencies)), direction),
+        voxel_shape="point",
+        b0=np.repeat(frequencies, len(positions)),
+        b1=np.repeat(field, len(positions) * len(frequencies), axis=1),
+    )
+    job = host_job(sequence, grid, options)
+    mixer = trials_for(job, course_of(job), job.values).mixer
+    player = Player(job, mixer, np.zeros((1, 3)))
+    rows = np.hstack([player.coefficients(chunk)[CHANNELS:, 0] for chunk in player.chunks(job.values, 1)])
+    rows = rows.reshape(CHANNELS, len(frequencies), len(positions))
+    transverse = np.conj(2j * rows[ZP] * np.exp(1j * mixer.catalogue.phase[1]))
+    return PulseResponse(direction, positions, frequencies, transverse, rows[ZZ].real, np.abs(rows[MP]))
+
+
+def tap_spectrum(sequence: Any, phantom: Any = "head", pulse: int = 0, **options: Any) -> TapSpectrum:
+    """The energy of each Fourier tap of a pulse, for the voxels nearest to the slices.
+
+    The options are those of `pdgx.simulate` with `rf_model="taps"`, such as `tap_energy` and `slice_padding`.
+    """
+    from pdgx.analysis._engine import course_of, host_job, regions, trials_for
+
+    job = host_job(sequence, phantom, settings(options, taps_only=True))
+    index, course = pulse_index(job.sequence, pulse), course_of(job)
+    steps = np.flatnonzero(course.spans.pulse == index)
+    if len(steps) > 1:
+        raise PdgxError(f"pulse {index} has ADC samples within it, so it is applied in pieces, each with its own taps.")
+    variant = course.catalogue.variant[steps]
+    signature, voxels = int(course.catalogue.signature[variant[0]]), job.values[regions(job, course)[0]]
+    if (kept := trials_for(job, course, voxels).mixer.taps[signature]) is None:
+        return TapSpectrum(np.zeros(1, np.int64), np.ones(1), np.ones(1, bool), None)
+
+    full = trials_for(job, replace(course, options=job.options.model_copy(update={"tap_energy": 0.0})), voxels)
+    mixer, exact = full.mixer, replace(job.backend, dtype="float64")
+    block = mixer.channels(exact, signature, mixer.cut(exact, signature), variant, full.scouts, np.zeros((1, 3)))
+    energy = np.einsum("tcs,c->ts", np.abs(block[0, :, :, 0]) ** 2, ENERGY)
+    energy = energy + energy[::-1]  # each channel's conjugate twin has the opposite offset
+    shifts = (mixer.taps[signature] or kept).shifts
+    return TapSpectrum(shifts, energy / energy.sum(axis=0) @ full.shares, np.isin(shifts, kept.shifts), kept.length)
+
+
+def selection_direction(sequence: Sequence, field_strength: float) -> np.ndarray | None:
+    """The direction of the first pulse that selects along a fixed one."""
+    catalogue = _catalogue(sequence, field_strength)
+    directions = (catalogue.signatures[each].direction for each in catalogue.signature[catalogue.variant[1:]])
+    return next((each for each in directions if each is not None), None)
+
+
+def distinct_pulses(sequence: Sequence, field_strength: float) -> np.ndarray:
+    """The first pulse of each waveform and gradient, whatever its amplitude, phase and frequency."""
+    catalogue = _catalogue(sequence, field_strength)
+    return np.sort(np.unique(catalogue.signature[catalogue.variant[1:]], return_index=True)[1])
+
+
+def _catalogue(sequence: Sequence, field_strength: float) -> Catalogue:
+    """With one step for each whole pulse."""
+    spans = partition(sequence, instant=True, rf_relaxation=False)
+    return catalogue_pulses(sequence, spans, GAMMA * field_strength, whole=True)
+
+
+def _default_grid(catalogue: Catalogue, direction: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The unit direction, and positions and frequencies that show what the catalogue's only pulse does."""
+    pulse, carrier = catalogue.signatures[0], float(catalogue.frequency[0])
+    if direction is None:
+        direction = np.array([0.0, 0.0, 1.0]) if pulse.direction is None else pulse.direction
+    direction = numbers(direction, "direction", "any unit")
+    if len(direction) != 3 or not direction.any():
+        raise PdgxError("direction must be a vector of three numbers, not all zero.")
+    direction = direction / np.linalg.norm(direction)
+
+    reach = max(600.0, 3 / pulse.duration)
+    if pulse.reach(direction) < 1:
+        peak = abs(catalogue.amplitude[0]) * np.abs(pulse.samples).max()
+        return direction, np.zeros(1), carrier + max(reach, 4 * peak) * np.linspace(-1, 1, 401)
+    centres, widths, shift = passbands(pulse, direction)
+    centres = centres + shift * carrier
+    low, high = np.clip([(centres - 1.5 * widths).min(), (centres + 1.5 * widths).max()], -0.5, 0.5)
+    points = 2 * int(np.clip(20 * (high - low) / widths.min(), 100, 400)) + 1
+    return direction, np.linspace(low, high, points), reach * np.linspace(-1, 1, 41)

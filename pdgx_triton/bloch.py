@@ -8,10 +8,10 @@ import triton
 import triton.language as tl
 
 from pdgx.rf.bloch import Spins, TimeSteps
-from pdgx_triton.device import OPTIONS, Device, in_blocks, uploaded_once
+from pdgx_triton.device import OPTIONS, Device, uploaded_once
 from pdgx_triton.elementary import phasor
+from pdgx_triton.spins import load_spins, pack_spins, store_row
 
-_LANES = 128
 _COLUMNS = tl.constexpr(12)
 
 
@@ -28,13 +28,11 @@ def relax(device: Device, steps: TimeSteps, spins: Spins) -> torch.Tensor:
 def _solve(
     kernel: triton.JITFunction, shape: tuple[int, ...], device: Device, steps: TimeSteps, spins: Spins
 ) -> torch.Tensor:
-    count = len(spins.frequency)
-    tile = device.tile(_LANES, count, most=2**14)
-    lanes = torch.stack([*spins.position, spins.frequency, spins.scale.real, spins.scale.imag, spins.r1, spins.r2])
-    lanes, pulse = in_blocks(lanes, tile), _pulse_table(steps, device)
-    out = lanes.new_empty((*shape, len(lanes) * tile))
-    kernel[(len(lanes),)](pulse, len(pulse), lanes, out, out.shape[-1], tile, **OPTIONS)
-    return out[..., :count]
+    lanes, pulse = pack_spins(device, spins), _pulse_table(steps, device)
+    count, _, tile = lanes.shape
+    out = lanes.new_empty((*shape, count * tile))
+    kernel[(count,)](pulse, len(pulse), lanes, out, count * tile, tile, **OPTIONS)
+    return out[..., : len(spins.frequency)]
 
 
 @uploaded_once
@@ -45,22 +43,6 @@ def _pulse_table(steps: TimeSteps, device: Device) -> torch.Tensor:
     table[:, 2:4] *= 2 * math.pi
     table[:, 8:11] *= 2 * math.pi
     return table
-
-
-@triton.jit
-def _load_spins(lanes: tl.tensor, LANES: tl.constexpr) -> tuple:
-    at = lanes + tl.program_id(0).to(tl.int64) * (8 * LANES) + tl.arange(0, LANES)
-    px, py, pz, frequency = tl.load(at), tl.load(at + LANES), tl.load(at + 2 * LANES), tl.load(at + 3 * LANES)
-    sr, si, r1, r2 = tl.load(at + 4 * LANES), tl.load(at + 5 * LANES), tl.load(at + 6 * LANES), tl.load(at + 7 * LANES)
-    return px, py, pz, frequency, sr, si, r1, r2
-
-
-@triton.jit
-def _store_row(at: tl.tensor, stride: tl.tensor, a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor) -> None:
-    tl.store(at, a)
-    tl.store(at + stride, b)
-    tl.store(at + 2 * stride, c)
-    tl.store(at + 3 * stride, d)
 
 
 @triton.jit
@@ -84,7 +66,7 @@ def rotate_kernel(
     pulse: tl.tensor, steps: tl.tensor, lanes: tl.tensor, out: tl.tensor, count: tl.tensor, LANES: tl.constexpr
 ) -> None:
     lane, stride = tl.program_id(0) * LANES + tl.arange(0, LANES), count.to(tl.int64)
-    px, py, pz, frequency, sr, si, _, _ = _load_spins(lanes, LANES)
+    px, py, pz, frequency, sr, si, _, _ = load_spins(lanes, LANES)
     zero = tl.full((LANES,), 0, tl.float64)
     a, b, c, d = zero + 1, zero, zero, zero
     for step in range(steps):
@@ -95,7 +77,7 @@ def rotate_kernel(
             w * c - x * d + y * a + z * b,
             w * d + x * c - y * b + z * a,
         )
-    _store_row(out + lane, stride, a, b, c, d)
+    store_row(out + lane, stride, a, b, c, d)
 
 
 @triton.jit(do_not_specialize=["steps"])
@@ -103,7 +85,7 @@ def relax_kernel(
     pulse: tl.tensor, steps: tl.tensor, lanes: tl.tensor, out: tl.tensor, count: tl.tensor, LANES: tl.constexpr
 ) -> None:
     lane, stride = tl.program_id(0) * LANES + tl.arange(0, LANES), count.to(tl.int64)
-    px, py, pz, frequency, sr, si, r1, r2 = _load_spins(lanes, LANES)
+    px, py, pz, frequency, sr, si, r1, r2 = load_spins(lanes, LANES)
     zero, one = tl.full((LANES,), 0, tl.float64), tl.full((LANES,), 1, tl.float64)
     x0, x1, x2, x3 = one, zero, zero, zero  # the rows of [A | c]
     y0, y1, y2, y3 = zero, one, zero, zero
@@ -124,6 +106,6 @@ def relax_kernel(
         x1, y1, z1 = ax * x1 + ay * y1 + az * z1, bx * x1 + by * y1 + bz * z1, cx * x1 + cy * y1 + cz * z1
         x2, y2, z2 = ax * x2 + ay * y2 + az * z2, bx * x2 + by * y2 + bz * z2, cx * x2 + cy * y2 + cz * z2
         x3, y3, z3 = ax * x3 + ay * y3 + az * z3, bx * x3 + by * y3 + bz * z3, cx * x3 + cy * y3 + cz * z3
-    _store_row(out + lane, stride, x0, x1, x2, x3)
-    _store_row(out + lane + 4 * stride, stride, y0, y1, y2, y3)
-    _store_row(out + lane + 8 * stride, stride, z0, z1, z2, z3)
+    store_row(out + lane, stride, x0, x1, x2, x3)
+    store_row(out + lane + 4 * stride, stride, y0, y1, y2, y3)
+    store_row(out + lane + 8 * stride, stride, z0, z1, z2, z3)

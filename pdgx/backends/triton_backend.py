@@ -10,6 +10,7 @@ import torch
 
 from pdgx.arrays import Array
 from pdgx.backends.base import Backend
+from pdgx_triton.bank import look_up
 from pdgx_triton.bloch import relax, rotate
 from pdgx_triton.device import Device
 from pdgx_triton.readout import readout
@@ -52,6 +53,7 @@ def backend_on(device: Device) -> Backend:
         relax=operation(relax),
         replay=operation(replay),
         readout=operation(readout),
+        look_up=operation(look_up),
         scope=scope,
         chunk_bytes=device.chunk_bytes,
         replays_in_place=True,

@@ -6,6 +6,7 @@ import numpy as np
 
 from pdgx.graph.model import Emissions, Graph
 from pdgx.indexing import starts_of
+from pdgx.rf.bank import Bank
 from pdgx.rf.bloch import Spins, TimeSteps
 from pdgx.rf.channels import CHANNELS
 from pdgx.signal.readout import PADDING, Table
@@ -30,6 +31,10 @@ def random_voxels(random, count, coils=1):
     )
 
 
+def spins_of(voxels):
+    return Spins(voxels.position, voxels.frequency, voxels.weight[0, :], voxels.r1, voxels.r2)
+
+
 class Pulse:
     """Steps of up to a few turns each, with one that does nothing and runs of equal relaxation."""
 
@@ -47,8 +52,30 @@ class Pulse:
 
     def __call__(self, backend):
         voxels, steps = self.voxels.on(backend), replace(self.steps, field=backend.array(self.steps.field))
-        spins = Spins(voxels.position, voxels.frequency, voxels.weight[0, :], voxels.r1, voxels.r2)
-        return getattr(backend, self.operation)(backend, steps, spins)
+        return getattr(backend, self.operation)(backend, steps, spins_of(voxels))
+
+
+class LookUp:
+    """A bank with uneven rows and arcs from none to over a radian. Some spins lie beyond it, and one has no B1."""
+
+    def __init__(self, relaxes=True, lanes=131, rows=11, columns=5):
+        random = np.random.default_rng(4)
+        quaternions = random.normal(0, 0.3, (rows * columns, 4)).clip(-0.5, 0.5) + np.array([1, 0, 0, 0])
+        quaternions[1] = quaternions[0]
+        self.bank = Bank(
+            gradient=np.array([300.0, -200, 500]),
+            detuning=np.interp(np.linspace(0, 1, rows), [0, 0.3, 1], [-480, -100, 150]),
+            scale=np.linspace(0.02, 1.5, columns),
+            rates=(1.5, 12.0),
+            quaternions=quaternions / np.linalg.norm(quaternions, axis=1, keepdims=True),
+            relaxation=random.normal(0, 1e-3, (rows * columns, 48 * relaxes)),
+            time_steps=1,
+        )
+        self.voxels = random_voxels(random, lanes)
+        self.voxels.weight[0] = np.linspace(0, 1.55, lanes) * np.exp(1j * np.arange(lanes))
+
+    def __call__(self, backend):
+        return backend.look_up(backend, self.bank.on(backend), spins_of(self.voxels.on(backend)))
 
 
 class Replay:

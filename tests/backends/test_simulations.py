@@ -25,6 +25,12 @@ def expected(**options):
     return signal
 
 
+@functools.cache
+def banked_plan():
+    head = pdgx.head_phantom((128, 128))
+    return pdgx.Plan(echoes(), head, backend="numba", dtype="float64", interpolate=False, **COARSE), head
+
+
 @pytest.mark.parametrize("dtype", AGREEMENT)
 @pytest.mark.parametrize("model", MODELS)
 def test_models_agree(target, model, dtype):
@@ -49,6 +55,20 @@ def test_a_head_gives_the_same_image(target):
     options = {"rf_model": "hard", "dtype": "float64", **COARSE}
     result = pdgx.simulate(sequence, head, **options, **target.options)
     assert error(result.image(), pdgx.simulate(sequence, head, backend="numpy", **options).image()) < 1e-9
+
+
+def test_interpolated_voxels_agree(target):
+    head, options = pdgx.head_phantom((64, 64)), {"dtype": "float64", "rf_relaxation": False, **COARSE}
+    result = pdgx.simulate(echoes(), head, **options, **target.options)
+    assert result.report.sizes["replayed_voxels"] < len(head) / 2
+    assert error(result.signal, pdgx.simulate(echoes(), head, backend="numpy", **options).signal) < 1e-9
+
+
+def test_a_kept_plan_with_banks_agrees(target):
+    plan, head = banked_plan()
+    result = plan.simulate(head[::100], **target.options)
+    assert result.report.sizes["bank_bins"] > 0
+    assert error(result.signal, plan.simulate(head[::100], backend="numpy").signal) < 1e-9
 
 
 def test_results_repeat_to_the_bit(target):

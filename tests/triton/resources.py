@@ -18,7 +18,7 @@ from triton.backends.compiler import GPUTarget
 
 from pdgx.backends.triton_backend import backend_on
 from pdgx_triton.device import Device
-from tests.backends.inputs import Pulse, Readout, Replay
+from tests.backends.inputs import LookUp, Pulse, Readout, Replay
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -79,6 +79,7 @@ def survey(name):
     """A record per kernel and precision. Sizes of one and of 16, which Triton specialises on, must add no version."""
     target, rows = TARGETS[name], []
     pulses = [Pulse(operation, size, size) for operation in ("rotate", "relax") for size in (1, 7, 16)]
+    pulses += [LookUp(), LookUp(relaxes=False, lanes=1, rows=16, columns=16)]
     graphs = [Replay(), Replay(nodes=1, voxels=1), Replay((16, 16, 16), 40, nodes=16, voxels=16)]
     tables = [Readout(), Readout((1,), (1,), coils=1, voxels=1), Readout((16,), (4,), coils=16, voxels=64)]
     for dtype, cases in ("float32", graphs + tables), ("float64", pulses + graphs + tables):

@@ -10,7 +10,7 @@ import pytest
 
 BOTH = ["advance_kernel", "emit_kernel", "product_kernel", "rows_kernel"]
 KERNELS = [(name, dtype) for name in BOTH for dtype in ("float32", "float64")]
-KERNELS += [("relax_kernel", "float64"), ("rotate_kernel", "float64")]
+KERNELS += [(name, "float64") for name in ("look_up_kernel", "relax_kernel", "rotate_kernel")]
 
 
 @pytest.mark.parametrize("gpu", ["sm_80", "sm_90", "gfx942"])

@@ -7,11 +7,17 @@ import pytest
 
 import pdgx
 from pdgx.backends import select
-from tests.backends.inputs import Pulse, Readout, Replay
+from tests.backends.inputs import LookUp, Pulse, Readout, Replay
 from tests.backends.scenes import echoes, phantom
 from tests.backends.targets import AGREEMENT, error
 
-CASES = {"rotate": Pulse("rotate"), "relax": Pulse("relax"), "replay": Replay(), "readout": Readout()}
+CASES = {
+    "rotate": Pulse("rotate"),
+    "relax": Pulse("relax"),
+    "look up": LookUp(),
+    "replay": Replay(),
+    "readout": Readout(),
+}
 each_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
 
@@ -68,6 +74,7 @@ def test_the_readout_divides_its_voxels(make_backend, launches, device, chunks, 
     [
         (Pulse("rotate", lanes=5000, steps=500), ["rotate"]),
         (Pulse("relax", lanes=5000, steps=500), ["relax"]),
+        (LookUp(lanes=5000), ["look_up"]),
         (Replay(widths=(30,) * 500, nodes=24, voxels=40), ["advance", "emit"]),
         (Readout(rows=(5,) * 400, lengths=(8,) * 400, voxels=500), ["rows", "product"]),
     ],

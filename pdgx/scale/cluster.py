@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import logging
 import threading
 import time
 import uuid
@@ -33,7 +34,7 @@ _LOOKAHEAD = 4
 
 @contextlib.contextmanager
 def connect(address: str) -> Iterator[Any]:
-    """A client of the scheduler at an address."""
+    """A client of the scheduler at an address, for a command: Dask's log, with its tracebacks, stays silent."""
     try:
         if not address.strip():
             raise ValueError("the address is empty")
@@ -43,8 +44,13 @@ def connect(address: str) -> Iterator[Any]:
             f"no Dask scheduler can be reached at {address!r} ({str(error).rstrip('.')}); "
             "give the address that the scheduler prints, such as tcp://HOST:8786."
         ) from None
-    with client:
-        yield client
+    log = logging.getLogger("distributed.client")
+    disabled, log.disabled = log.disabled, True
+    try:
+        with client:
+            yield client
+    finally:
+        log.disabled = disabled
 
 
 class Cluster:

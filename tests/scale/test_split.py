@@ -87,6 +87,11 @@ def test_the_plan_is_sent_once_and_progress_counts_every_voxel(client, small_sha
     assert len(steps) >= sizes["shares"]
 
 
+def test_a_bar_shows(client, capsys):
+    pdgx.simulate(SEQUENCE, HEAD, client=client, progress=True)
+    assert f"/{len(HEAD)}" in capsys.readouterr().err
+
+
 def test_a_phantom_without_signal_warns_as_on_one_machine(client):
     with pytest.warns(pdgx.PdgxWarning, match="excites none"):
         assert not pdgx.simulate(SEQUENCE, tissues(pd=0.0), client=client).signal.any()

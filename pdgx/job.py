@@ -42,6 +42,13 @@ class Job:
     """Whether the magnetisation starts at equilibrium."""
     clock: Clock
 
+    @property
+    def parameters(self) -> list[Array]:
+        """The tensors that record gradients."""
+        pulses = self.sequence.pulses
+        arrays = [*self.voxels.arrays.values(), pulses.amplitude, pulses.phase, *(x.samples for x in pulses.shapes)]
+        return list(filter(needs_gradient, arrays))
+
     def purpose(self, course: Course) -> Purpose:
         """What the routes must serve."""
         return Purpose(varied=self.voxels.varied | ({"pulses"} if course.live.needs_gradient else set()))

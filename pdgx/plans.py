@@ -58,7 +58,8 @@ class Plan:
                 "planned anew. Build the plan from a phantom that covers it."
             )
             return run(job)
-        if job.voxels.varied - self._varied:  # the kept graphs may lack pathways that only these derivatives need
+        # The kept graphs may lack pathways that only new derivatives need.
+        if job.voxels.varied - self._varied or len(job.parameters) > len(job.voxels.varied):
             return run(job)
         return run(job, planned=(self._course, plan_legs(job, self._course, job.purpose(self._course), self._routes)))
 

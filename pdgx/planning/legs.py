@@ -16,6 +16,8 @@ from pdgx.planning.route import Purpose, Route, plan_route, revisit_route
 
 _USUAL_PROBES = 300
 """Voxels that interpolation replays per slice."""
+_FOR_DERIVATIVES = 0.1
+"""The part of the tolerance that routes get under differentiation: faint pathways can have large derivatives."""
 _POOL = 0.5
 """The part of the tolerance that faint regions share, in proportion to the signal of those before them."""
 
@@ -62,7 +64,7 @@ def plan_legs(
     """Plan one region after another, or revisit its `kept` route. Those far from the slices may be planned coarsely."""
     with job.clock.stage("spans"):
         regions = regions_of(job, course, purpose) if course.windows.samples else []
-    energy, tolerance = 0.0, course.options.tolerance
+    energy, tolerance = 0.0, course.options.tolerance * (_FOR_DERIVATIVES if purpose.differentiable else 1)
     values = even_out(job.values) if "weight" in purpose.varied else job.values
     for name, index, mass in regions:
         stake = len(index) if "weight" in purpose.varied else mass

@@ -25,6 +25,8 @@ _DRIVERS = ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")
 def select_backend(name: str, device: str | None, dtype: str, arrays: Iterable[Array] = ()) -> Backend:
     """The named back end. "auto" follows the first of `arrays` that is not NumPy's, or takes the fastest."""
     arrays = list(arrays)
+    if any(map(_has_tangent, arrays)):
+        raise PdgxError("pdgx has no forward-mode derivatives; give tensors with requires_grad=True, and use backward.")
     if name == "auto":
         name, device = _automatic(device, arrays)
     elif device is None and name in ("torch", "triton", "cupy", "strict"):
@@ -47,6 +49,12 @@ def available_backends() -> dict[str, str]:
         except PdgxError as error:
             reasons[name] = str(error)
     return reasons
+
+
+def _has_tangent(array: Array) -> bool:
+    if library_of(array) != "torch":
+        return False
+    return importlib.import_module("torch").autograd.forward_ad.unpack_dual(array).tangent is not None
 
 
 def _device_name(array: Array) -> str:

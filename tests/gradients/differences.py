@@ -8,7 +8,7 @@ from pdgx.sequences._parts import select
 from tests.physics.scenes import Script, tissues
 
 PULSE_FIELDS = ("amplitude", "phase", "samples")
-SCALES = {"pd": 1.0, "diffusion": 3e-9, "b0": 30.0, "chemical_shift": 0.3, "b1": 1.0, "coils": 1.0, "phase": 1.0}
+SCALES = {"pd": 1.0, "diffusion": 1e-7, "b0": 30.0, "chemical_shift": 0.3, "b1": 1.0, "coils": 1.0, "phase": 1.0}
 SCALES |= {"samples": 1.0, "positions": 1e-4, "initial": 1.0}
 """Over which each parameter changes the signal. Times are their own scale."""
 _STEP = 3e-4

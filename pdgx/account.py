@@ -84,6 +84,8 @@ class Account:
             remedies = [text for name, text in _REMEDIES.items() if name in self.limited_by]
             if backend.dtype == "float32" and tolerance < 1e-4:
                 remedies.append("use dtype='float64'")
+            if job.options.rf_model == "taps":
+                remedies.append("use rf_model='profile'")
             advice = " or ".join([*remedies, "raise tolerance"])
             warn(f"the estimated error is {estimate:.1e}, above the tolerance of {tolerance:g}; {advice}.")
         ran = {"backend": backend.name, "device": device_name(backend), "dtype": backend.dtype, "tolerance": tolerance}

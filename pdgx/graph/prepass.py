@@ -36,6 +36,12 @@ class Limits:
     """Cap on the size of the graph in bytes, spread evenly over the steps."""
 
 
+def affordable_states(mixer: Mixer, memory: float) -> int:
+    """The states of each kind per step that fit into `memory` bytes, with their edges."""
+    rows = np.diff(mixer.rows)[mixer.catalogue.variant + 1]
+    return max(int(min(memory / np.sum(300 + 6 * rows), 2**30)), _FEWEST_STATES)
+
+
 def build_graph(
     spans: Spans,
     mixer: Mixer,
@@ -48,13 +54,13 @@ def build_graph(
 ) -> tuple[Graph, str]:
     """The graph for at most 16 scouts with weights `shares`, and the cap that bit: "states", "memory" or "".
 
-    States merge where `coordinate @ grid` rounds to the same integers.
+    States merge where `coordinate @ grid[0]` rounds to the same integers, and under a cap on the coarser grids too.
     """
     variant = mixer.catalogue.variant + 1
     row_start, row_count = mixer.rows[variant], np.diff(mixer.rows)[variant]
     free, diffuses = spans.free, bool(scouts.diffusion.any())
     intervals = np.column_stack([free.moment, free.duration, free.first, free.second, spans.relaxation])
-    affordable = max(int(min(limits.memory / (len(spans) * (200 + 6 * row_count.mean())), 2**30)), _FEWEST_STATES)
+    affordable = affordable_states(mixer, limits.memory)
     real = coefficients.real.dtype
     start, states, edge_start, edges, capped = _prepass(
         (row_start, row_count, mixer.shifts, mixer.lattice, intervals),
@@ -142,7 +148,7 @@ def _prepass(
     place, centres = np.zeros((1, 3), np.int64), np.zeros((1, 4))
     transverse, strength = np.zeros(1, np.bool_), np.zeros(1)
     strength[SOURCE] = 1.0
-    peak, capped = 0.0, False
+    peak, pressure, capped = 0.0, 0.0, False
 
     for step in range(len(row_start)):
         row, rows, first = row_start[step], row_count[step], start[step]
@@ -189,6 +195,7 @@ def _prepass(
         start[step + 1], count = state, state - first
 
         arrival, offset = np.zeros((count, 4)), np.zeros((count, 4))
+        following = lattice[min(step + 1, len(row_start) - 1)]
         transverse, strength = np.zeros(count, np.bool_), np.zeros(count)
         for slot in range(count):
             state = first + slot
@@ -201,7 +208,16 @@ def _prepass(
                     b_value += k * (k * intervals[step, 3] + 2 * moves * intervals[step, 4 + axis])
             states[state, _B_VALUE] = b_scale * b_value
             transverse[slot], strength[slot] = moves != 0, max(states[state, _MAGNITUDE], 1.0 * (slot <= RELAXED))
-        place, centres = merge(arrival, strength, lattice[min(step + 1, len(row_start) - 1)], grid, offset)
+        # Under a cap, bins weaker than `pressure` will be dropped. Merging with an error of that size keeps it low.
+        pressure = pressure / 1.2 if pressure > threshold / 64 else 0.0
+        while True:
+            place, centres, strongest = merge(arrival, strength, following, grid, pressure, offset)
+            crowd = 0
+            for each in strongest:
+                crowd += each > pressure
+            if 2 * crowd <= cap:
+                break
+            pressure, capped = max(1.5 * pressure, threshold / 32), True
         e1, e2 = exp(r1 * -intervals[step, 8]), exp(r2 * -intervals[step, 8])
         for slot in range(RELAXED, count):
             for axis in range(4):

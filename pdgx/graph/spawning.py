@@ -8,6 +8,8 @@ from pdgx.backends.simd import inlined, kernel
 from pdgx.graph.model import RELAXED, SOURCE
 from pdgx.rf.channels import CHANNELS, MP, MZ, PP, PZ, SP, SZ, ZP, ZZ
 
+WIDTHS = (1 / 1024, 1 / 256, 1 / 64, 1 / 16, 1 / 4)
+"""Of the coarser merge grids, in cycles across the voxel and in units of T2'."""
 _NOISE = (1e-7, 1e-7, 1e-7, 1e-12)
 """Offsets in cycles/m and s that are only the rounding error of our own sums."""
 
@@ -39,18 +41,46 @@ def _table_size(entries: int) -> int:
     return size
 
 
+@inlined
+def _cell(rest: np.ndarray, parent: int, grids: np.ndarray, level: int) -> tuple[int, int]:
+    """The key that a cell shares with its mirror image, and which of the two it is; the origin's sign is 0."""
+    sign, key = 0, _mix(1 + level, 0)
+    for axis in range(3, -1, -1):
+        scaled = 0.0
+        for other in range(4):
+            scaled += rest[parent, other] * grids[level, other, axis]
+        cell = int(np.rint(scaled))
+        if sign == 0 and cell != 0:
+            sign = 1 if cell > 0 else -1
+        key = _mix(key + axis, cell * sign)
+    return key, sign
+
+
+@inlined
+def _peek(table: np.ndarray, key: int) -> int:
+    """The value under `key`, or -1."""
+    slot = key & (len(table) - 1)
+    while table[slot, 1] != 0 and table[slot, 0] != key:
+        slot = (slot + 1) & (len(table) - 1)
+    return table[slot, 1] - 1
+
+
 @kernel
 def merge(
-    arrival: np.ndarray, magnitude: np.ndarray, lattice: np.ndarray, grid: np.ndarray, offset: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    arrival: np.ndarray, magnitude: np.ndarray, lattice: np.ndarray, grids: np.ndarray, slack: float, offset: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Put parents into bins by their quantised coordinate; a coordinate and its mirror image share a bin.
 
-    Whole orders of `lattice` are taken out first. Each bin takes the coordinate of its strongest member, and bin 0
-    is the origin. Gives (bin, sign, order) per parent and each bin's coordinate, and fills `offset`.
+    Whole orders of `lattice` are taken out first. All parents merge on `grids[0]`. A weak one may also join a
+    stronger one on a coarser grid, as long as its magnitude times that grid's width is within `slack`.
+    Each bin takes the coordinate of its strongest member, and bin 0 is the origin.
+
+    Gives (bin, sign, order) per parent, and each bin's coordinate and strongest magnitude, and fills `offset`.
     """
-    count = len(arrival)
+    count, levels = len(arrival), len(grids) if slack > 0 else 1
     place, centres, strongest = np.zeros((count, 3), np.int64), np.zeros((count + 1, 4)), np.zeros(count + 1)
-    table, bins = np.zeros((_table_size(count), 2), np.int64), 1
+    table, bins = np.zeros((_table_size(count * levels), 2), np.int64), 1
+    coarsest = np.zeros(count, np.int64)
     spacing = lattice[0] ** 2 + lattice[1] ** 2 + lattice[2] ** 2
     for parent in range(count):
         order = 0
@@ -60,27 +90,37 @@ def merge(
             order = int(np.rint(along / spacing + math.copysign(0.0137, arrival[parent, 3] + 1e-12 * along / spacing)))
         for axis in range(4):
             offset[parent, axis] = arrival[parent, axis] - (order * lattice[axis] if axis < 3 else 0.0)
-        sign, key = 0, 1
-        for axis in range(3, -1, -1):
-            scaled = 0.0
-            for other in range(4):
-                scaled += offset[parent, other] * grid[other, axis]
-            cell = int(np.rint(scaled))
-            if sign == 0 and cell != 0:
-                sign = 1 if cell > 0 else -1
-            key = _mix(key + axis, cell * sign)
-        found = _find(table, key, bins) if sign else 0
-        bins += found == bins
-        place[parent, 0], place[parent, 1], place[parent, 2] = found, sign, order
-        if found and magnitude[parent] >= strongest[found]:
-            strongest[found] = magnitude[parent]
-            for axis in range(4):
-                centres[found, axis] = sign * offset[parent, axis]
+        place[parent, 2] = order
+        for level in range(1, levels):
+            coarsest[parent] += magnitude[parent] * WIDTHS[level - 1] <= slack
+    for turn in range(levels):
+        for parent in range(count):
+            if coarsest[parent] != turn:
+                continue
+            found, sign = -1, 0
+            for level in range(turn + 1):
+                key, sign = _cell(offset, parent, grids, level)
+                entry = (
+                    _peek(table, key) if sign else 0
+                )  # twice the bin, plus one if the bin is the cell's mirror image
+                if entry >= 0:
+                    found, sign = entry >> 1, sign * (1 - 2 * (entry & 1))
+                    break
+            if found < 0:
+                found, sign, bins = bins, _cell(offset, parent, grids, 0)[1], bins + 1
+                for level in range(levels):
+                    key, side = _cell(offset, parent, grids, level)
+                    _find(table, key, 2 * found + (side != sign))
+            place[parent, 0], place[parent, 1] = found, sign
+            if found and magnitude[parent] >= strongest[found]:
+                strongest[found] = magnitude[parent]
+                for axis in range(4):
+                    centres[found, axis] = sign * offset[parent, axis]
     for parent in range(count):
         for axis in range(4):
             rest = offset[parent, axis] - place[parent, 1] * centres[place[parent, 0], axis]
             offset[parent, axis] = rest if abs(rest) > _NOISE[axis] else 0.0
-    return place, centres
+    return place, centres, strongest[:bins]
 
 
 @kernel

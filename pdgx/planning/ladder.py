@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdgx.graph.prepass import Limits
+from pdgx.backends.simd import WIDTH
+from pdgx.graph.prepass import Limits, affordable_states
 from pdgx.planning.trial import Outcome, Trials
 from pdgx.signal.nodes import Nodes
 
-NODE_SHARE, GRAPH_SHARE = 0.2, 0.4
-"""The changes, as parts of the allowed error, at which refinement stops."""
+NODE_SHARE, GRAPH_SHARE, CAPPED_SHARE = 0.2, 0.2, 0.6
+"""The errors, as parts of the allowed one, at which refinement stops."""
+_COSTLY_STATES = 1_500_000
 _MOST_NODES, _MOST_LEVELS = 2048, 8
 _FAINTEST = 1e-4
 """A signal below this share of the strongest state is held to the error of one that strong."""
@@ -43,48 +45,57 @@ class Converged:
 
 
 def converge(trials: Trials, budget: Budget) -> Converged:
-    """A graph and nodes whose signal is within about a third of the allowed error."""
+    """A graph and nodes whose signal is well within the allowed error, unless a cap forbids."""
     options, root = trials.course.options, math.sqrt(trials.course.windows.samples)
-    limits, fineness = Limits(0.3 * budget.relative, 0.3 * budget.absolute / root, 256, options.max_memory), 1.0
-    graph, terms, capped = trials.build(limits, fineness)
+    affordable = affordable_states(trials.mixer, options.max_memory)
+    # A user's cap needs only a graph that is fine enough to judge it by.
+    ceiling = min(affordable, max(4 * options.max_states, 1024) if options.max_states else affordable)
+    limits = Limits(0.3 * budget.relative, 0.3 * budget.absolute / root, min(256, ceiling // 3))
+    fineness, change, (graph, terms, capped) = 1.0, 0.0, trials.build(limits, 1.0)
     coarse, node_error = refine_nodes(trials, trials.run(graph, terms, trials.course.first_nodes), budget)
     for level in range(1, _MOST_LEVELS):
-        peak = max(coarse.graph.peak, 1e-30)
-        wanted = 0.1 * budget.allowed(coarse, trials) / (root * peak)
+        wanted = 0.1 * budget.allowed(coarse, trials) / (root * max(coarse.graph.peak, 1e-30))
         relative = max(min(limits.relative / 6, wanted), limits.relative / 100)
-        limits = replace(limits, relative=relative, absolute=limits.absolute / 6, states=4 * limits.states)
-        stuck, fineness = capped == "memory", fineness * 1.4
-        if stuck:  # nothing finer fits, so the error is judged from a coarser graph
-            graph, terms, _ = trials.build(replace(limits, states=max(coarse.graph.widest // 2, 1)), fineness / 1.4)
-            fine, change = coarse, 2 * trials.run(graph, terms, coarse.nodes).distance(coarse)
-            break
+        limits = Limits(relative, limits.absolute / 6, ceiling if 8 * limits.states > ceiling else 4 * limits.states)
+        fineness *= 1.4
         graph, terms, capped = trials.build(limits, fineness)
         fine = trials.run(graph, terms, coarse.nodes)
-        change, allowed = fine.distance(coarse), budget.allowed(fine, trials)
-        grew = capped != "memory" or fine.graph.widest > 1.5 * coarse.graph.widest
-        if change <= GRAPH_SHARE * allowed and grew:
+        change, before, allowed = fine.distance(coarse), change, budget.allowed(fine, trials)
+        # A graph that is still capped may converge slowly. One that no longer is has left most of the change behind.
+        error = change * (float(np.clip(2 * change / (before + 1e-300), 0.5, 1.0)) if capped else 0.5)
+        if error <= (CAPPED_SHARE if capped else GRAPH_SHARE) * allowed:
+            break
+        hopeless = len(graph.transverse) > _COSTLY_STATES and error > allowed * (ceiling / limits.states) ** 0.8
+        if capped and (limits.states == ceiling or hopeless):
             break
         coarse = fine
-        if level == 1 or change > 3 * allowed:  # the new states may hold finer detail
+        if level == 1 or error > 1.5 * allowed:  # the new states may hold finer detail
             coarse, node_error = refine_nodes(trials, fine, budget)
-    limited = {"max_memory"} if capped == "memory" or node_error > NODE_SHARE * budget.allowed(fine, trials) else set()
-    return Converged(fine, math.hypot(change / 2, node_error), fineness, frozenset(limited))
+    limited = {"max_states" if ceiling < affordable else "max_memory"} if capped else set()
+    limited |= {"max_memory"} if node_error > allowed else set()
+    return Converged(fine, math.hypot(error, node_error), fineness, frozenset(limited))
 
 
 def refine_nodes(trials: Trials, outcome: Outcome, budget: Budget) -> tuple[Outcome, float]:
-    """Add nodes along each axis in turn until half as many again change little. Also gives that change."""
+    """Add nodes along each axis in turn until more change little. Also gives that change."""
     changes = np.zeros(len(outcome.nodes.counts))
-    for axis in range(len(changes)):
+    for axis, first in enumerate(trials.course.first_nodes.counts):
         while True:
             counts = list(outcome.nodes.counts)
             counts[axis] = 2 * math.ceil(0.7 * counts[axis])
             # The scouts' coefficients and the weights of the emissions grow with the nodes.
-            size = math.prod(counts) * 16 * (16 * int(trials.mixer.rows[-1]) + 2 * len(outcome.terms.cycles))
+            size = (
+                16
+                * math.prod(counts)
+                * (len(trials.scouts) * int(trials.mixer.rows[-1]) + 2 * len(outcome.terms.cycles))
+            )
             if changes[axis] and (counts[axis] > _MOST_NODES or size > trials.course.options.max_memory):
                 break
             finer = trials.run(outcome.graph, outcome.terms, replace(outcome.nodes, counts=tuple(counts)))
             changes[axis] = finer.distance(outcome)
             if changes[axis] <= NODE_SHARE * budget.allowed(finer, trials) / math.sqrt(len(changes)):
+                # A profile that a long train has sharpened is sharper still in some voxels that are no scouts.
+                outcome = finer if counts[axis] > 8 * first and len(trials.scouts) == WIDTH else outcome
                 break
             outcome = finer
     return outcome, float(np.linalg.norm(changes))

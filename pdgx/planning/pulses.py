@@ -85,9 +85,21 @@ def _period(course: Course, stack: Stack, width: float) -> float:
     return width + 2 * max(width / 2, 4 / float(reach))
 
 
+def _in_step(course: Course, stack: Stack, shortest: float) -> float:
+    """A period up to half as long again, on whose orders most of the gradients' moments land, so that states merge."""
+    moments, counts = np.unique(np.round(np.abs(course.spans.free.moment[1:] @ stack.direction), 4), return_counts=True)
+    common = np.argsort(-counts * (moments * shortest > 2), kind="stable")[:32]
+    moments, counts = moments[common], counts[common]
+    if not len(moments) or moments[0] * shortest <= 2:
+        return shortest
+    lengths = np.arange(math.ceil(shortest * moments[0]), int(1.5 * shortest * moments[0]) + 1)[:1000] / moments[0]
+    orders = np.outer(lengths, moments)
+    return float(lengths[np.argmax((np.abs(orders - np.round(orders)) < 1e-3) @ counts)])
+
+
 def tap_room(course: Course, width: float) -> float:
     """How far the taps' domain can reach beyond voxels that span `width`, or any part of it."""
-    return max(_period(course, stack, width) for stack in course.stacks) / 2
+    return max(_period(course, stack, width) for stack in course.stacks) * 0.75
 
 
 def _with_all_taps(course: Course, mixer: Mixer, position: np.ndarray) -> Mixer:
@@ -97,6 +109,8 @@ def _with_all_taps(course: Course, mixer: Mixer, position: np.ndarray) -> Mixer:
         along, half = stack.direction @ position, course.geometry.thickness(stack.direction) / 2
         extent = (float(along.min()) - half, float(along.max()) + half)
         length = _period(course, stack, extent[1] - extent[0])
+        if course.options.slice_padding is None:
+            length = _in_step(course, stack, length)
         for signature in stack.signatures:
             reach = float(course.catalogue.signatures[signature].reach(stack.direction))
             taps[signature] = all_taps(stack.direction, extent, length, reach, 0.01 * course.options.tolerance)

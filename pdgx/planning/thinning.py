@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pdgx.backends.simd import WIDTH
 from pdgx.graph.pruning import keep_edges, latent_signal
 from pdgx.planning.trial import Outcome, Trials
 
@@ -15,7 +16,8 @@ def thin(trials: Trials, full: Outcome, allowed: float) -> Outcome:
     graph, terms, energy, target = full.graph, full.terms, full.seen.energy, THINNING_SHARE * allowed
     state = terms.emission_state[terms.emission]
     emitted = np.bincount(state, energy, len(graph.transverse))
-    _, latent = latent_signal(graph, emitted, trials.coefficients(full.nodes), full.nodes.shares, trials.scouts)
+    table, scouts = trials.coefficients(full.nodes)[..., :WIDTH], trials.scouts[np.arange(len(trials.scouts))[:WIDTH]]
+    by_state, latent = latent_signal(graph, emitted, table, full.nodes.shares, scouts)
     term_cut, edge_cut = _Cuts(energy), _Cuts(latent)
     # Dropped parts interfere, so their energies give only a first guess at how much can go.
     spend = 0.1 * target**2
@@ -26,7 +28,12 @@ def thin(trials: Trials, full: Outcome, allowed: float) -> Outcome:
         error = outcome.distance(full)
         if error <= target:
             return outcome
-        spend *= min(0.4 * (target / error) ** 2.5, 0.4)
+        if len(smaller.parent) > 0.8 * len(graph.parent) and kept.mean() > 0.5:
+            break
+        if not error < 100 * target and len(by_state):
+            # A rotation with an edge missing can amplify over a long train; one with a whole state missing cannot.
+            latent, edge_cut, by_state = np.repeat(by_state, np.diff(graph.edge_start)), _Cuts(by_state), by_state[:0]
+        spend *= np.clip(0.4 * (target / error) ** 2.5, 0.01, 0.4) if np.isfinite(error) else 0.01
     return full
 
 

@@ -1,7 +1,8 @@
 """Trials: graphs built for the scouts, replayed on them, and spot-checked."""
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,12 +10,16 @@ from pdgx.backends.base import Backend
 from pdgx.clock import Clock
 from pdgx.graph.model import Graph
 from pdgx.graph.prepass import Limits, build_graph
+from pdgx.graph.spawning import WIDTHS
 from pdgx.planning.course import Course
 from pdgx.rf.mixer import Mixer
 from pdgx.signal.nodes import Nodes
 from pdgx.signal.spot_check import Observation
 from pdgx.signal.terms import Terms, all_terms
 from pdgx.signal.voxels import Voxels
+
+_WORK_PER_THREAD = 200_000
+"""Edges times nodes: about a millisecond."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,18 +73,26 @@ class Trials:
         return graph, all_terms(graph, course.views), capped
 
     def run(self, graph: Graph, terms: Terms, nodes: Nodes) -> Outcome:
-        """Replay the scouts and read them out."""
-        phases, table = self.mixer.catalogue.phase, self.coefficients(nodes)
-        amplitudes = self.backend.replay(
-            self.backend, graph, terms.emissions(nodes), table, phases, self.scouts, nodes.offsets
-        )
-        return Outcome(
-            graph, terms, nodes, self.course.spot_check.observe(graph, terms, amplitudes, self.scouts, self.shares)
-        )
+        """Replay the scouts and read them out. Large replays are split by node, since emissions sum over nodes."""
+        backend, table, emissions = self.backend, self.coefficients(nodes), terms.emissions(nodes)
+        parts = int(np.clip(len(graph.parent) * len(nodes) // _WORK_PER_THREAD, 1, 4)) if len(nodes) >= 8 else 1
+        size = 4 * math.ceil(len(nodes) / (4 * (parts + (parts == 3))))
+
+        def replay(first: int) -> np.ndarray:
+            some = slice(first, first + size)
+            weighted = replace(emissions, weights=emissions.weights[:, some])
+            phases = self.mixer.catalogue.phase
+            return backend.replay(backend, graph, weighted, table[:, some], phases, self.scouts, nodes.offsets[some])
+
+        amplitudes = functools.reduce(np.add, backend.map(replay, range(0, len(nodes), size)))
+        seen = self.course.spot_check.observe(graph, terms, amplitudes, self.scouts, self.shares)
+        return Outcome(graph, terms, nodes, seen)
 
     def merge_grid(self, fineness: float) -> np.ndarray:
-        """(4, 4) from a coordinate to bins. A merged state keeps its phase at every lane, so a bin may be as wide as
-        the voxel's response, diffusion and T2' decay allow; along an edge with nodes only the last two count.
+        """(grids, 4, 4) from a coordinate to bins, finest first.
+
+        A merged state keeps its phase at every lane, so a bin may be as wide as the voxel's response, diffusion and
+        T2' decay allow; along an edge with nodes only the last two count.
         """
         course, scouts, nodes = self.course, self.scouts, self.course.first_nodes
         tolerance, geometry = course.options.tolerance, course.geometry
@@ -89,6 +102,10 @@ class Trials:
         bins = np.maximum(geometry.size * np.where(followed, 20.0, 1 / (0.3 * tolerance)), spread / (0.3 * tolerance))
         # Files round amplitudes to six digits, and bins narrower than the misses of rewinders would split every echo.
         bins = np.minimum(bins, 1 / min(0.03, 3000 * tolerance))
-        grid = np.zeros((4, 4))
-        grid[:3, :3], grid[3, 3] = geometry.axes * bins, float(scouts.r2dash.max()) / (0.3 * tolerance)
-        return grid * (fineness * 1.0137)  # the odd factor keeps round moments off the bins' borders
+        dephasing = float(scouts.r2dash.max())
+        finest = np.append(bins, dephasing / (0.3 * tolerance)) * fineness
+        coarser = np.append(np.maximum(geometry.size, spread), dephasing) / np.array(WIDTHS)[:, None]
+        axes = np.eye(4)
+        axes[:3, :3] = geometry.axes
+        # The odd factor keeps round moments off the bins' borders.
+        return 1.0137 * axes * np.vstack([finest, np.minimum(finest, coarser)])[:, None, :]

@@ -73,7 +73,12 @@ class Nodes:
 @functools.lru_cache(maxsize=64)
 def _legendre(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes on [-1, 1], weights of the mean, and the map from spherical Bessel values to oscillatory weights."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
+    if count <= 400:
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+    else:  # SciPy is slow to import, but needs no dense eigenvalue problem
+        from scipy.special import roots_legendre
+
+        nodes, weights = roots_legendre(count)
     degree = np.arange(count)
     scale = (2 * degree + 1) * (-1.0) ** (degree // 2)
     return nodes, weights / 2, scale[:, None] * np.polynomial.legendre.legvander(nodes, count - 1).T * weights / 2

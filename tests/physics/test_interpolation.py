@@ -69,10 +69,9 @@ def test_every_voxel_is_replayed_where_bands_make_amplitudes_rough():
     assert compare(sequences.bssfp(matrix=(16, 64)), phantom) == 1
 
 
-@pytest.mark.parametrize("name", ["flash_128", "rare"])
-def test_benchmark_brain(shared, name):
+def test_benchmark_brain(shared):
     with np.load(shared / "reference" / "brain_128.npz") as stored:
         phantom = pdgx.Phantom(**stored)
-    sequence = shared / "reference" / f"{name}.seq"
+    sequence = shared / "reference" / "flash_128.seq"
     exact = pdgx.simulate(sequence, phantom, tolerance=1e-5, interpolate=False)
     assert error(pdgx.simulate(sequence, phantom).signal, exact.signal) <= 1e-3

@@ -1,5 +1,6 @@
 """The pipeline: spans and pulses, then for each region a graph, its replay and the readout, then the receiver."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -15,6 +16,9 @@ from pdgx.planning.legs import Leg, chart_job, plan_legs
 from pdgx.sequence.model import GAMMA
 from pdgx.signal.execute import Replayer
 from pdgx.signal.interpolation import interpolate, replay_all
+
+_BLOCK_VOXELS = 2**16
+"""Interpolation holds several numbers per voxel, so it takes this many at a time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +42,18 @@ def run_leg(job: Job, course: Course, leg: Leg, advance: Callable[[int], object]
         advance(len(leg.index))
         return Part(None)
     replayer = Replayer(route, replace(route.mixer, catalogue=course.live), job.backend, job.clock)
-    if job.options.interpolate and not job.purpose(course).differentiable:
-        with job.clock.stage("interpolation"):
-            host = Replayer(route, route.mixer, job.host, job.clock)
-            division = interpolate(course, replayer, host, job.values, leg.index)
-    else:
-        division = replay_all(replayer, leg.index)
-    signal = replayer.signal(job.voxels, division.pieces, course.windows.samples, advance)
-    return Part(signal, division.replayed, division.error)
+    signal, replayed, energy = None, 0, 0.0
+    for index in np.array_split(leg.index, 1 + len(leg.index) // _BLOCK_VOXELS):
+        if job.options.interpolate and not job.purpose(course).differentiable:
+            with job.clock.stage("interpolation"):
+                host = Replayer(route, route.mixer, job.host, job.clock)
+                division = interpolate(course, replayer, host, job.values, index)
+        else:
+            division = replay_all(replayer, index)
+        part = replayer.signal(job.voxels, division.pieces, course.windows.samples, advance)
+        signal, replayed = part if signal is None else signal + part, replayed + division.replayed
+        energy += division.error**2 * len(index)
+    return Part(signal, replayed, math.sqrt(energy / len(leg.index)))
 
 
 def run_legs(

@@ -99,6 +99,8 @@ def chart_course(
             "they are simulated as boxes along that axis. voxel_shape='box' silences this."
         )
     geometry = replace(geometry, sinc=geometry.sinc & (cycles == 0))
+    if options.rf_model == "profile" and not quiet:
+        _check_diffusion(catalogue, spans, voxels, options.tolerance)
     dephasing = float(voxels.r2dash.max())
     return Course(
         options=options,
@@ -131,6 +133,21 @@ def _cycles_across(catalogue: Catalogue, geometry: Geometry, options: Options) -
         # The second bound is a file's rounding of an oblique gradient.
         most = np.maximum(most, cycles * (cycles > max(0.05 * options.tolerance, 3e-6 * cycles.max())))
     return most
+
+
+def _check_diffusion(catalogue: Catalogue, spans: Spans, voxels: Voxels, tolerance: float) -> None:
+    """Nodes do not diffuse into each other. The factor was measured against `taps`, on FLASH with two slice widths."""
+    mass = voxels.mass()
+    if not (voxels.diffusion.any() and mass.any()):
+        return
+    reach = max((np.linalg.norm(each.reach(np.eye(3))) for each in catalogue.signatures), default=0.0)
+    lifetime = 1 / np.maximum(voxels.r1, 1 / max(spans.centre[-1] - spans.centre[min(1, len(spans) - 1)], 1e-9))
+    blur = 0.07 * reach**2 * np.average(voxels.diffusion * lifetime, weights=mass)
+    if blur > max(tolerance, 2e-3):
+        warn(
+            f"diffusion blurs the profile of so thin a slice, which rf_model='profile' leaves out (an error of about "
+            f"{min(blur, 1):.0e}); rf_model='taps' includes it."
+        )
 
 
 def _check_shims(catalogue: Catalogue, channels: int) -> None:

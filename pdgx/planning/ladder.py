@@ -51,29 +51,33 @@ def converge(trials: Trials, budget: Budget) -> Converged:
     # A user's cap needs only a graph that is fine enough to judge it by.
     ceiling = min(affordable, max(4 * options.max_states, 1024) if options.max_states else affordable)
     limits = Limits(0.3 * budget.relative, 0.3 * budget.absolute / root, min(256, ceiling // 3))
-    fineness, change, (graph, terms, capped) = 1.0, 0.0, trials.build(limits, 1.0)
-    coarse, node_error = refine_nodes(trials, trials.run(graph, terms, trials.course.first_nodes), budget)
+    fineness, change = 1.0, 0.0
+    fine, node_error = refine_nodes(trials, _tried(trials, limits, 1.0, trials.course.first_nodes)[0], budget)
     for level in range(1, _MOST_LEVELS):
-        wanted = 0.1 * budget.allowed(coarse, trials) / (root * max(coarse.graph.peak, 1e-30))
+        wanted = 0.1 * budget.allowed(fine, trials) / (root * max(fine.graph.peak, 1e-30))
         relative = max(min(limits.relative / 6, wanted), limits.relative / 100)
         limits = Limits(relative, limits.absolute / 6, ceiling if 8 * limits.states > ceiling else 4 * limits.states)
-        fineness *= 1.4
-        graph, terms, capped = trials.build(limits, fineness)
-        fine = trials.run(graph, terms, coarse.nodes)
-        change, before, allowed = fine.distance(coarse), change, budget.allowed(fine, trials)
+        fineness, coarse, nodes = 1.4 * fineness, fine.seen, fine.nodes
+        del fine  # two graphs need not be held at once
+        fine, capped = _tried(trials, limits, fineness, nodes)
+        change, before, allowed = fine.seen.distance(coarse), change, budget.allowed(fine, trials)
         # A graph that is still capped may converge slowly. One that no longer is has left most of the change behind.
         error = change * (float(np.clip(2 * change / (before + 1e-300), 0.5, 1.0)) if capped else 0.5)
         if error <= (CAPPED_SHARE if capped else GRAPH_SHARE) * allowed:
             break
-        hopeless = len(graph.transverse) > _COSTLY_STATES and error > allowed * (ceiling / limits.states) ** 0.8
+        hopeless = len(fine.graph.transverse) > _COSTLY_STATES and error > allowed * (ceiling / limits.states) ** 0.8
         if capped and (limits.states == ceiling or hopeless):
             break
-        coarse = fine
         if level == 1 or error > 1.5 * allowed:  # the new states may hold finer detail
-            coarse, node_error = refine_nodes(trials, fine, budget)
+            fine, node_error = refine_nodes(trials, fine, budget)
     limited = {"max_states" if ceiling < affordable else "max_memory"} if capped else set()
     limited |= {"max_memory"} if node_error > allowed else set()
     return Converged(fine, math.hypot(error, node_error), fineness, frozenset(limited))
+
+
+def _tried(trials: Trials, limits: Limits, fineness: float, nodes: Nodes) -> tuple[Outcome, bool]:
+    graph, terms, capped = trials.build(limits, fineness)
+    return trials.run(graph, terms, nodes), bool(capped)
 
 
 def refine_nodes(trials: Trials, outcome: Outcome, budget: Budget) -> tuple[Outcome, float]:
@@ -105,5 +109,4 @@ def capped_graph(trials: Trials, budget: Budget, states: int, nodes: Nodes, fine
     """The outcome with the user's cap on the states."""
     root, options = math.sqrt(trials.course.windows.samples), trials.course.options
     limits = Limits(0.02 * budget.relative, 0.02 * budget.absolute / root, states, options.max_memory)
-    graph, terms, _ = trials.build(limits, fineness)
-    return trials.run(graph, terms, nodes)
+    return _tried(trials, limits, fineness, nodes)[0]

@@ -13,6 +13,7 @@ from pdgx.planning.ladder import Budget
 from pdgx.planning.nudges import even_out
 from pdgx.planning.regions import divide
 from pdgx.planning.route import Purpose, Route, plan_route, revisit_route
+from pdgx.planning.scouts import representatives
 
 _USUAL_PROBES = 300
 """Voxels that interpolation replays per slice."""
@@ -70,9 +71,12 @@ def plan_legs(
         stake = len(index) if "weight" in purpose.varied else mass
         budget = Budget(tolerance, _POOL * tolerance * math.sqrt(energy / len(regions) / stake) if stake else 0.0)
         with job.clock.stage("prepass"):
-            voxels = values[index]
+            voxels = values[representatives(values, index, course.reach)]
             if purpose.reusable:  # in the next phantom, any of this one's tissues may lie here
-                voxels = replace(values, position=voxels.position[:, np.arange(len(values)) % len(index)])
+                everywhere = representatives(values, np.arange(len(values)), course.reach)
+                count = max(len(everywhere), len(voxels))
+                position = voxels.position[:, np.arange(count) % len(voxels)]
+                voxels = replace(values[np.resize(everywhere, count)], position=position)
             route = None if kept is None else kept.get(name)
             if route is not None:
                 route = revisit_route(route, course, job.host, voxels, budget, purpose, job.clock)

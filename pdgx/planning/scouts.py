@@ -8,8 +8,23 @@ from pdgx.backends.simd import WIDTH
 from pdgx.signal.spread import spread_out
 from pdgx.signal.voxels import Voxels
 
+_CANDIDATES = 2**13
 _TYPICAL = 5
 """Scouts drawn by weight; the others are the most extreme voxels."""
+
+
+def representatives(voxels: Voxels, index: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """At most some ten thousand of the voxels in `index`: an even sample, and those at the ends of every range."""
+    if len(index) <= _CANDIDATES:
+        return index
+    ends = []
+    for block in np.array_split(index, 1 + len(index) // 2**15):
+        some = voxels[block]
+        rows = [some.r1, some.r2, some.r2dash, some.diffusion, some.frequency, some.mass(), *some.initial]
+        rows += [*some.b1.real, *some.b1.imag, *np.abs(some.b1), *some.position, *(reach.T @ some.position)]
+        ends += [block[[row.argmin(), row.argmax()]] for row in rows]
+    sample = (np.arange(_CANDIDATES) * 0.6180339887 % 1 * len(index)).astype(np.int64)
+    return np.union1d(index[sample], np.concatenate(ends))
 
 
 def choose_scouts(voxels: Voxels, reach: np.ndarray, duration: float, *, margin: bool) -> tuple[Voxels, np.ndarray]:

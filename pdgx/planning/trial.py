@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,8 +19,8 @@ from pdgx.signal.spot_check import Observation
 from pdgx.signal.terms import Terms, all_terms
 from pdgx.signal.voxels import Voxels
 
-_WORK_PER_THREAD = 200_000
-"""Edges times nodes: about a millisecond."""
+_WORTH_A_THREAD = 400_000
+"""Edges times nodes: about two milliseconds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +76,8 @@ class Trials:
     def run(self, graph: Graph, terms: Terms, nodes: Nodes) -> Outcome:
         """Replay the scouts and read them out. Large replays are split by node, since emissions sum over nodes."""
         backend, table, emissions = self.backend, self.coefficients(nodes), terms.emissions(nodes)
-        parts = int(np.clip(len(graph.parent) * len(nodes) // _WORK_PER_THREAD, 1, 4)) if len(nodes) >= 8 else 1
-        size = 4 * math.ceil(len(nodes) / (4 * (parts + (parts == 3))))
+        halved = len(nodes) >= 8 and len(graph.parent) * len(nodes) > _WORTH_A_THREAD
+        size = 2 * math.ceil(len(nodes) / 4) if halved else len(nodes)
 
         def replay(first: int) -> np.ndarray:
             some = slice(first, first + size)
@@ -84,7 +85,7 @@ class Trials:
             phases = self.mixer.catalogue.phase
             return backend.replay(backend, graph, weighted, table[:, some], phases, self.scouts, nodes.offsets[some])
 
-        amplitudes = functools.reduce(np.add, backend.map(replay, range(0, len(nodes), size)))
+        amplitudes = functools.reduce(operator.iadd, backend.map(replay, range(0, len(nodes), size)))
         seen = self.course.spot_check.observe(graph, terms, amplitudes, self.scouts, self.shares)
         return Outcome(graph, terms, nodes, seen)
 

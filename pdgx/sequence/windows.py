@@ -13,6 +13,7 @@ from pdgx.sequence.moments import moment_at
 from pdgx.sequence.spans import Encoding, Spans, encode
 
 MAX_SAMPLES = 256
+_BLOCK_SAMPLES = 2**16
 _SAME_PATH = 1e-7
 """Paths this close, in cycles/m, are one."""
 
@@ -42,28 +43,37 @@ class Windows:
 def cut_windows(sequence: Sequence, spans: Spans, longest: float) -> Windows:
     """Cut every readout at pulses, and so that no window exceeds MAX_SAMPLES or lasts over `longest` seconds."""
     readouts = sequence.readouts
-    times = sequence.readouts.sample_times()
-    readout, index = expand(readouts.count)
-    limit = np.clip(np.floor(longest / readouts.dwell), 1, MAX_SAMPLES).astype(int)
-    step = np.maximum(np.searchsorted((spans.begin + spans.end) / 2, times, side="right") - 1, 0)
-    first = np.flatnonzero((index % limit[readout] == 0) | (np.diff(step, prepend=-1) != 0))
-    count, dwell = np.diff(first, append=len(times)), readouts.dwell[readout[first]]
+    times = readouts.sample_times()
+    starts, limit = starts_of(readouts.count), np.clip(np.floor(longest / readouts.dwell), 1, MAX_SAMPLES).astype(int)
+    readout, piece = expand(-(-readouts.count // limit))
+    after_pulse = np.searchsorted(times, (spans.begin + spans.end)[1:] / 2)
+    first = np.union1d(starts[readout] + piece * limit[readout], after_pulse[after_pulse < len(times)])
+    count, dwell = np.diff(first, append=len(times)), readouts.dwell[np.searchsorted(starts, first, side="right") - 1]
 
-    moments = moment_at(sequence, times)
-    leader = np.empty(len(first), np.int64)
+    def leaders_among(members: np.ndarray) -> np.ndarray:
+        """For windows of one length, the first that has the same path."""
+        moments = moment_at(sequence, times[first[members, None] + np.arange(count[members[0]])].ravel())
+        rows = moments.reshape(len(members), -1, 3)
+        rows = np.column_stack([(rows - rows[:, :1]).reshape(len(members), -1), 1e9 * dwell[members]])
+        chosen, group = alike(rows, _SAME_PATH)
+        return members[chosen[group]]
+
+    leader = np.arange(len(first))
     for size in np.unique(count):
         members = np.flatnonzero(count == size)
-        rows = moments[first[members, None] + np.arange(size)] - moments[first[members], None]
-        rows = np.column_stack([rows.reshape(len(members), -1), 1e9 * dwell[members]])
-        chosen, group = alike(rows, _SAME_PATH)
-        leader[members] = members[chosen[group]]
+        blocks = np.array_split(members, 1 + len(members) * size // _BLOCK_SAMPLES)
+        for block in blocks:
+            leader[block] = leaders_among(block)
+        if len(blocks) > 1:
+            firsts, group = np.unique(leader[members], return_inverse=True)
+            leader[members] = leaders_among(firsts)[group]
     leaders, path = np.unique(leader, return_inverse=True)
     owner, within = expand(count[leaders])
     paths = encode(
         sequence, times[first[leaders]], owner, times[first[leaders]][owner] + within * dwell[leaders][owner]
     )
 
-    step = step[first]
+    step = np.searchsorted(after_pulse, first, side="right")
     lead = encode(sequence, spans.centre, step, np.maximum(times[first], spans.centre[step]))
     relaxed = np.maximum(times[first] - spans.resume[step], 0.0)
     return Windows(first, step, lead, relaxed, path, starts_of(count[leaders]), paths, len(times))

@@ -60,3 +60,11 @@ def test_a_signal_that_has_all_but_decayed_keeps_its_relative_error():
     script.sample()
     signal = pdgx.simulate(script.sequence(), spins(t2=0.01), rf_relaxation=False).signal
     assert signal[0, 0] == pytest.approx(np.exp(-12), rel=1e-3)
+
+
+def test_diffusion_across_a_thin_slice_is_in_taps_and_named_by_profile():
+    sequence = sequences.flash(matrix=(8, 12), tr=0.4, flip=70, slice_thickness=1.25e-3)
+    phantom = voxel(voxel_size=2.5e-3, t1=4.0, t2=0.1, diffusion=3e-9)
+    with pytest.warns(pdgx.PdgxWarning, match="diffusion blurs"):
+        pointwise = pdgx.simulate(sequence, phantom).signal
+    assert 1e-3 < error(pointwise, pdgx.simulate(sequence, phantom, rf_model="taps").signal) < 5e-2

@@ -1,0 +1,52 @@
+"""The benchmarks' sequences and phantoms, and their clock."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+import pdgx
+from pdgx import sequences
+
+_ROOT = Path(__file__).resolve().parents[1]
+REFERENCE = _ROOT / "tests" / "data" / "reference"
+PAPER = {"rf_model": "taps", "max_states": 300, "tap_energy": 1e-6, "slice_padding": 2.5e-3, "rf_relaxation": False}
+
+
+def sequence_file(name):
+    """One of the reference sequences, or a 128 x 128 EPI that is written into the working folder."""
+    if name != "epi_128":
+        return str(REFERENCE / f"{name}.seq")
+    sequences.epi(matrix=128, path="epi_128.seq")
+    return "epi_128.seq"
+
+
+def brain():
+    """brain_128.npz if it lies in ../shared; otherwise the built-in head, with values of its own in every voxel."""
+    stored = _ROOT.parent / "shared" / "reference" / "brain_128.npz"
+    if stored.is_file():
+        with np.load(stored) as fields:
+            return pdgx.Phantom(**fields)
+    return roughened(pdgx.head_phantom(128).replace(chemical_shift=0.0))
+
+
+def roughened(phantom):
+    """The phantom with its times and diffusion spread by 10 %, so that no two voxels are alike."""
+    random = np.random.default_rng(0)
+    names = ("t1", "t2", "t2dash", "diffusion")
+    return phantom.replace(**{x: getattr(phantom, x) * random.uniform(0.9, 1.1, len(phantom)) for x in names})
+
+
+def best_time(function, repeats=7, patience=5.0):
+    """The shortest of several calls after a first one that warms up; fewer where they are slow."""
+    function()
+    times = []
+    while len(times) < repeats and sum(times) < patience:
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def relative_error(signal, expected):
+    return float(np.linalg.norm(signal - expected) / np.linalg.norm(expected))

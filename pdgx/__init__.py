@@ -1,5 +1,8 @@
 """MRI simulation with phase distribution graphs and Bloch-resolved RF."""
 
+import importlib
+from types import ModuleType
+
 from pdgx.errors import PdgxError, PdgxWarning
 from pdgx.output.archive import load_result
 from pdgx.output.result import Result
@@ -32,3 +35,12 @@ __all__ = [
     "simulate",
     "simulate_batch",
 ]
+
+_ON_FIRST_USE = ("analysis", "plots", "sequences", "validation")
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`pdgx.plots` and its like work without an import of their own, and cost nothing until then."""
+    if name in _ON_FIRST_USE:
+        return importlib.import_module(f"pdgx.{name}")
+    raise AttributeError(f"module 'pdgx' has no attribute {name!r}")

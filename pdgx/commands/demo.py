@@ -22,5 +22,5 @@ def run(arguments: argparse.Namespace) -> None:
         options, targets = inputs.options_from(arguments), arguments.output or [_DEFAULT]
         outputs.check_outputs(targets, [arguments.phantom])
         phantom = inputs.phantom_from(arguments.phantom, arguments)
-    result = pdgx.simulate(flash(), phantom, progress=False if arguments.quiet else None, **options)
+    result = pdgx.simulate(flash(dummies=200), phantom, progress=False if arguments.quiet else None, **options)
     outputs.write_outputs(result, targets, arguments.quiet)

@@ -16,7 +16,9 @@ def run(setup: Setup) -> Findings:
         "FLASH": sequences.flash(matrix=matrix, flip=40, tr=60e-3, te=4.6e-3),
         "RARE": sequences.rare(matrix=matrix, tr=4.0, te=90e-3, echoes=16, echo_spacing=10e-3, dummies=1),
         "bSSFP": sequences.bssfp(matrix=matrix, flip=40, tr=21e-3, dummies=100),
-        "SE-EPI, fat saturated": sequences.se_epi(matrix=matrix, shots=8, tr=2.0, dummies=2, fat_saturation=True),
+        "SE-EPI, fat saturated": sequences.se_epi(
+            matrix=matrix, shots=8, readout=0.8e-3, tr=2.0, dummies=2, fat_saturation=True
+        ),
     }
     width, height = round(0.75 * matrix), round(0.875 * matrix)
     left, bottom = (matrix - width) // 2, (matrix - height) // 2

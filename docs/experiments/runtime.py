@@ -23,7 +23,7 @@ def run(setup: Setup) -> Findings:
         "taps, paper's settings, 3D": (volume, PAPER, 63.73),
         "default, 3D": (volume, {}, np.nan),
     }
-    table = Table(f"Seconds on {os.cpu_count()} CPU cores", dict.fromkeys([*STAGES, "Total"], ".3f") | {"Paper": ".1f"})
+    table = Table(f"Seconds on {os.cpu_count()} CPU cores", dict.fromkeys([*STAGES, "Total"], ".3g") | {"Paper": ".1f"})
     simulate(sequence, layer)  # loads the compiled code
     for name, (phantom, options, paper) in cases.items():
         runs = []

@@ -55,6 +55,11 @@ def test_a_cap_is_kept_and_its_error_is_told():
     assert profile.error_estimate == pytest.approx(error.max(), rel=0.05)
 
 
+def test_a_graph_that_does_not_fit_warns():
+    with pytest.warns(pdgx.PdgxWarning, match="raise max_memory"):
+        analysis.slice_profile(FLASH, tissues()[2], TIMES[:1], rf_model="taps", max_memory=1e3)
+
+
 @pytest.mark.parametrize("model", ["profile", "taps"])
 def test_voxel_means_match_isochromats(model):
     positions = [[0.01, -0.014, 0.0], [-0.022, 0.006, 0.003], [0.002, 0.021, 0.02], [0.017, 0.009, -0.002]]

@@ -19,6 +19,7 @@ _USUAL_PROBES = 300
 """Voxels that interpolation replays per slice."""
 _FOR_DERIVATIVES = 0.1
 """The part of the tolerance that routes get under differentiation: faint pathways can have large derivatives."""
+_COSTLY_SECONDS, _T2_RATIO = 1e-3, 4.0
 _POOL = 0.5
 """The part of the tolerance that faint regions share, in proportion to the signal of those before them."""
 
@@ -82,4 +83,27 @@ def plan_legs(
                 route = revisit_route(route, course, job.host, voxels, budget, purpose, job.clock)
             route = route or plan_route(course, job.host, voxels, budget, purpose, job.clock)
         energy += stake * route.norm**2
-        yield Leg(name, index, mass, route)
+        leg = Leg(name, index, mass, route)
+        yield from _by_t2(job, course, leg, budget) if purpose == Purpose() else [leg]
+
+
+def _by_t2(job: Job, course: Course, leg: Leg, budget: Budget) -> list[Leg]:
+    """Where a route is costly, the voxels of long T2 that made it so keep it, and the rest get one of their own."""
+    route, r2 = leg.route, job.values.r2[leg.index]
+    short = r2 > _T2_RATIO * max(r2.min(), 1 / max(course.duration, 1e-6))
+    if route.seconds_per_voxel < _COSTLY_SECONDS or short.sum() < max(len(short) / 2, 100):
+        return [leg]
+    index = leg.index[short]
+    mass = float(np.sum(np.abs(job.values.weight[:, index]) ** 2))
+    with job.clock.stage("prepass"):
+        voxels = job.values[representatives(job.values, index, course.reach)]
+        own = plan_route(
+            course, job.host, voxels, Budget(0.7 * budget.relative, 0.7 * budget.absolute), Purpose(), job.clock
+        )
+    if own.seconds_per_voxel > route.seconds_per_voxel / 2:
+        return [leg]
+    # The voxels that stay are charged with all of the first route's error, and with the signal that the others lack.
+    rest = max(leg.mass - mass, 1e-9 * leg.mass)
+    norm, gain = math.sqrt(max(leg.mass * route.norm**2 - mass * own.norm**2, 0) / rest), math.sqrt(leg.mass / rest)
+    kept = replace(route, norm=norm, scale=norm, error=gain * route.error, allowed=0.7 * gain * route.allowed)
+    return [Leg(leg.name, leg.index[~short], rest, kept), *_by_t2(job, course, Leg(leg.name, index, mass, own), budget)]

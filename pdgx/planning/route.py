@@ -56,6 +56,15 @@ class Route:
         """What the replay gives back."""
         return self.terms.emissions(self.nodes)
 
+    @functools.cached_property
+    def seconds_per_voxel(self) -> float:
+        """Roughly, on one core. It is the same for every back end, so that they all make the same choices."""
+        mixer, nodes = self.mixer, len(self.nodes)
+        points = np.array([nodes if taps is None else len(taps.grid) for taps in mixer.taps])
+        each = [8 if signature in mixer.banks else count + 4 for signature, count in enumerate(mixer.time_steps)]
+        steps = (points * np.array(each))[mixer.catalogue.signature].sum()
+        return 0.25e-9 * nodes * (len(self.graph.parent) + len(self.terms.emission_state)) + 1e-8 * float(steps)
+
     @property
     def sizes(self) -> dict[str, float]:
         """What the tolerance led to."""

@@ -22,7 +22,7 @@ SHARE = 0.3
 _PROBES = (48, 96, 192, 384, 768)
 _TYPICAL, _REMOTE = 2 * WIDTH, WIDTH
 """Spare voxels: drawn by weight, and farthest from the probes."""
-_FEWEST_VOXELS, _WORTH_SECONDS = 400, 0.015
+_FEWEST_VOXELS, _WORTH_SECONDS, _DEAR_SECONDS = 400, 0.015, 1e-4
 _RIDGE = 1e-11
 
 
@@ -44,6 +44,14 @@ class Fit:
         lifted = backend.array(np.vstack([points, np.ones(points.shape[1]), -np.sum(points**2, axis=0)]))
         parts = xp.astype(self.right @ xp.exp(self.centres @ lifted), backend.real)
         return self.left @ (parts[:rank, :] + 1j * parts[rank:, :])
+
+
+def _fit(points: np.ndarray, left: np.ndarray, values: np.ndarray) -> Fit:
+    """Interpolate (components, points) `values`."""
+    squares, count = np.sum(points**2, axis=0), points.shape[1]
+    kernel = np.exp(2 * points.T @ points - squares - squares[:, None]) + _RIDGE * np.eye(count)
+    right = np.linalg.solve(kernel, np.vstack([values.real, values.imag]).T).T
+    return Fit(np.column_stack([2 * points.T, -squares, np.ones(count)]), right, left)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,16 +89,7 @@ def interpolate(course: Course, replayer: Replayer, host: Replayer, values: Voxe
 
 
 def _pays(replayer: Replayer, voxels: int) -> bool:
-    return voxels >= _FEWEST_VOXELS and voxels * _seconds_per_voxel(replayer) > _WORTH_SECONDS
-
-
-def _seconds_per_voxel(replayer: Replayer) -> float:
-    """Roughly, on one core. It is the same for every back end, so that they all make the same choices."""
-    route, mixer = replayer.route, replayer.route.mixer
-    points = np.array([len(route.nodes) if taps is None else len(taps.grid) for taps in mixer.taps])
-    each = [8 if signature in mixer.banks else count + 4 for signature, count in enumerate(mixer.time_steps)]
-    steps = (points * np.array(each))[mixer.catalogue.signature].sum()
-    return 0.25e-9 * len(route.nodes) * (len(route.graph.parent) + len(route.emissions)) + 1e-8 * float(steps)
+    return voxels >= _FEWEST_VOXELS and voxels * replayer.route.seconds_per_voxel > _WORTH_SECONDS
 
 
 class _Group:
@@ -110,8 +109,7 @@ class _Group:
         allowed, mass = SHARE * self.route.allowed, self.voxels.mass()
         typical = np.searchsorted(np.cumsum(mass), (np.arange(_TYPICAL) + 0.618) / _TYPICAL * mass.sum() * (1 - 1e-9))
         points = self._points(typical[[_TYPICAL // 3, 2 * _TYPICAL // 3]], allowed)
-        shares = np.append(np.full(_TYPICAL, 1 / _TYPICAL), np.full(_REMOTE, 0.05 / _REMOTE))
-        most = min(len(index) / 4, 1e8 * _seconds_per_voxel(self.replayer))
+        most = min(len(index) / 4, 1e8 * self.route.seconds_per_voxel)
         chosen, last = typical[:0], math.inf
         known, expected = np.zeros((len(self.weight), 0)), self._replay(typical)
         for count in (each for each in _PROBES if each <= most):
@@ -119,17 +117,19 @@ class _Group:
             known = np.hstack([known, self._replay(chosen[known.shape[1] :])])
             # Where the voxels have no more distinct values than there are probes, none is left over as remote.
             probes, remote = min(count, len(chosen)), np.arange(len(chosen) - _REMOTE, len(chosen)) % len(chosen)
-            fit = self._fit(points[:, chosen[:probes]], known[:, :probes], 0.2 * allowed)
-            spare = np.append(typical, chosen[remote])
-            backend = self.host.backend
-            wrong = fit.on(backend).at(backend, points[:, spare]) - np.hstack([expected, known[:, remote]])
-            wrong = wrong.astype(backend.complex)
-            error = self.course.spot_check.observe(
-                self.route.graph, self.route.terms, wrong, self.voxels[spare], shares
-            ).norm
-            if error <= allowed:
-                return Division(self._pieces(fit, points, index), len(chosen) + _TYPICAL, error)
-            if len(chosen) < count + _REMOTE or error > 0.8 * last or error > allowed * (most / count) ** 3:
+            left, values = self._components(known[:, :probes], 0.2 * allowed)
+            spare, truth, error = np.append(typical, chosen[remote]), np.hstack([expected, known[:, remote]]), math.inf
+            # Amplitudes that oscillate need a narrower kernel, which is worth seeking where replays are dear.
+            for stretch in (1.0, 1.7, 3.0, 5.0) if self.route.seconds_per_voxel > _DEAR_SECONDS else (1.0,):
+                fit = _fit(stretch * points[:, chosen[:probes]], left, values)
+                missed = self._error(fit, stretch * points[:, spare], truth, spare)
+                if missed <= allowed:
+                    return Division(self._pieces(fit, stretch * points, index), len(chosen) + _TYPICAL, missed)
+                if missed > error:
+                    break
+                error = missed
+            stalled = error > 0.8 * last or error > allowed * (most / count) ** 3
+            if len(chosen) < count + _REMOTE or (stalled and count > len(index) / 32):
                 break
             last = error
         return Division([], len(chosen) + _TYPICAL)
@@ -158,17 +158,21 @@ class _Group:
             blocks = list(backend.map(lambda part: to_numpy(replayer.amplitudes(self.voxels[part].on(backend))), parts))
         return np.hstack([np.zeros((len(self.weight), 0), complex), *blocks])
 
-    def _fit(self, points: np.ndarray, amplitudes: np.ndarray, negligible: float) -> Fit:
-        """Keep the principal components of the amplitudes that count, and interpolate each."""
-        weighted, count = amplitudes * self.weight, points.shape[1]
+    def _components(self, amplitudes: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndarray]:
+        """The principal components of the probes' amplitudes that count, as two factors."""
+        weighted, count = amplitudes * self.weight, amplitudes.shape[1]
         tall = len(weighted) > count
         energy, vectors = np.linalg.eigh(weighted.conj().T @ weighted if tall else weighted @ weighted.conj().T)
         vectors = vectors[:, min(np.searchsorted(np.cumsum(np.abs(energy)), count * negligible**2), len(energy) - 1) :]
         left, values = (weighted @ vectors, vectors.conj().T) if tall else (vectors, vectors.conj().T @ weighted)
-        squares = np.sum(points**2, axis=0)
-        kernel = np.exp(2 * points.T @ points - squares - squares[:, None]) + _RIDGE * np.eye(count)
-        right = np.linalg.solve(kernel, np.vstack([values.real, values.imag]).T).T
-        return Fit(np.column_stack([2 * points.T, -squares, np.ones(count)]), right, left / self.weight)
+        return left / self.weight, values
+
+    def _error(self, fit: Fit, points: np.ndarray, truth: np.ndarray, spare: np.ndarray) -> float:
+        """The error of the signal at the spare voxels. The remote ones stand for a twentieth of all."""
+        backend, route = self.host.backend, self.route
+        shares = np.append(np.full(_TYPICAL, 1 / _TYPICAL), np.full(_REMOTE, 0.05 / _REMOTE))
+        wrong = (fit.on(backend).at(backend, points) - truth).astype(backend.complex)
+        return self.course.spot_check.observe(route.graph, route.terms, wrong, self.voxels[spare], shares).norm
 
     def _pieces(self, fit: Fit, points: np.ndarray, index: np.ndarray) -> list[Piece]:
         replayer, backend, turn = self.replayer, self.replayer.backend, self.turn

@@ -68,3 +68,15 @@ def test_diffusion_across_a_thin_slice_is_in_taps_and_named_by_profile():
     with pytest.warns(pdgx.PdgxWarning, match="diffusion blurs"):
         pointwise = pdgx.simulate(sequence, phantom).signal
     assert 1e-3 < error(pointwise, pdgx.simulate(sequence, phantom, rf_model="taps").signal) < 5e-2
+
+
+def test_short_t2_gets_a_graph_of_its_own():
+    random, count = np.random.default_rng(3), 160
+    t2 = np.where(np.arange(count) % 10, random.uniform(0.02, 0.04, count), 1.0)
+    fields = {"t1": 4 * t2 + 0.5, "t2": t2, "t2dash": 0.2, "b0": random.uniform(-40, 40, count)}
+    phantom = pdgx.Phantom(cloud(count, [0.1, 0.1, 0]), voxel_size=(2e-3, 2e-3, 1e-2), **fields)
+    sequence = sequences.bssfp(matrix=(8, 80))
+    result = pdgx.simulate(sequence, phantom)
+    halves = (pdgx.simulate(sequence, phantom[mask], tolerance=1e-4).signal for mask in (t2 < 1, t2 == 1))
+    assert result.report.sizes["regions"] == 2
+    assert error(result.signal, sum(halves)) <= 1e-3

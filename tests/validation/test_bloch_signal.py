@@ -44,9 +44,8 @@ def test_a_long_pair_in_many_blocks_and_panels():
 
 @pytest.mark.parametrize("rf_relaxation", [True, False])
 def test_the_spiral_pair(rf_relaxation):
-    # The pair joins the samples of a shaped gradient by straight lines, where the reader restores Pulseq's corners.
     sequence, phantom, signals = pair("spiral")
-    assert error(bloch_signal(sequence, phantom, rf_relaxation=rf_relaxation), signals[rf_relaxation]) < 5e-4
+    assert error(bloch_signal(sequence, phantom, rf_relaxation=rf_relaxation), signals[rf_relaxation]) < 1e-5
 
 
 def plain_loop(sequence, places, t1, t2, frequency, b1, larmor):

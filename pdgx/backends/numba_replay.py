@@ -8,7 +8,7 @@ from pdgx.backends.simd import WIDTH, add_complex, aligned, cast, exp, kernel, l
 from pdgx.graph.model import SOURCE, Emissions, Graph
 from pdgx.signal.voxels import Voxels
 
-_CACHE_BYTES = 2**18
+_CACHE_BYTES = 2**20
 
 
 def replay(
@@ -24,7 +24,7 @@ def replay(
     lanes = pack_lanes(voxels)
     out = np.zeros((len(emissions), lanes.shape[1]), backend.complex)
     widest = int(np.diff(graph.state_start).max())
-    tile = min(max(_CACHE_BYTES // (widest * WIDTH * out.itemsize) // 2 * 2, 4), 16, len(offsets))
+    tile = min(max(_CACHE_BYTES // (widest * WIDTH * out.itemsize) // 2 * 2, 8), 32, len(offsets))
     buffers = [aligned(rows * tile * BLOCK, backend.real) for rows in (widest, widest, int(graph.row_count.max()))]
     if len(emissions):
         _replay(

@@ -68,7 +68,7 @@ def test_a_named_phantom_is_used_as_a_layer_and_as_a_volume(run_all, tmp_path):
     setup = sys.modules["common"].Setup(small=True, phantom=str(tmp_path / "plate.npz"))
     assert (len(setup.layer()), len(setup.volume())) == (32, 8 * 32)
     assert not setup.layer().positions[:, 2].any()
-    assert np.ptp(setup.miniature().positions[:, 0]) == pytest.approx(4 * 16e-3)
+    assert np.ptp(setup.miniature().positions[:, 0]) == pytest.approx(3 * 16e-3)  # four voxels where there were eight
 
 
 def test_publishing_replaces_only_the_table(run_all, tmp_path, monkeypatch):

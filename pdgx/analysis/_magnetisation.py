@@ -28,7 +28,7 @@ class Magnetisation:
     """(times, voxels) Mz."""
     phantom: Phantom
     error_estimate: float
-    """The largest error of any value."""
+    """An estimate of the largest error of any value."""
 
     def plot(self, figure: Any = None) -> "Figure":
         """Maps of |Mxy| and Mz, at up to six of the times."""
@@ -54,7 +54,7 @@ class SliceProfile:
     states: int
     """The most states of one kind that the graph kept after a pulse."""
     error_estimate: float
-    """The largest error of any value."""
+    """An estimate of the largest error of any value."""
 
     def plot(self, figure: Any = None) -> "Figure":
         """Mz, |Mxy| and the phase of Mxy across the slice, with a line for each time."""

@@ -31,6 +31,7 @@ _CASES = {
         lambda: (sequence_file("flash_128"), pdgx.read_phantom("head")),
         lambda: (sequence_file("flash_128"), pdgx.read_phantom("head3d")),
     ),
+    "32 layers of 2 mm": (_flash_on_brain, lambda: (sequence_file("flash_128"), brain().extrude(32, 2e-3))),
     "10 x voxels": (_flash_on_brain, lambda: _more_voxels(10)),
     "100 x against 10 x voxels": (lambda: _more_voxels(10), lambda: _more_voxels(100)),
     "10 x repetitions": (lambda: (sequences.flash(), brain()), lambda: (sequences.flash(repetitions=10), brain())),

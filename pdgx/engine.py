@@ -43,7 +43,9 @@ def run_leg(job: Job, course: Course, leg: Leg, advance: Callable[[int], object]
         return Part(None)
     replayer = Replayer(route, replace(route.mixer, catalogue=course.live), job.backend, job.clock)
     signal, replayed, energy = None, 0, 0.0
-    for index in np.array_split(leg.index, 1 + len(leg.index) // _BLOCK_VOXELS):
+    for block in np.array_split(leg.index, 1 + len(leg.index) // _BLOCK_VOXELS):
+        with job.clock.stage("readout"):
+            index = replayer.along_the_readout(job.values, block)
         if job.options.interpolate and not job.purpose(course).differentiable:
             with job.clock.stage("interpolation"):
                 host = Replayer(route, route.mixer, job.host, job.clock)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pdgx.backends.base import Backend
+from pdgx.backends.folding import fold_track
 from pdgx.backends.numba_states import DIFFUSION, FREQUENCY, R2, R2DASH, X, Y, Z, cycles_at, pack_lanes, row_of
 from pdgx.backends.simd import (
     WIDTH,
@@ -31,21 +32,29 @@ _GROUP = 4
 
 def readout(backend: Backend, table: Table, amplitudes: np.ndarray, voxels: Voxels) -> np.ndarray:
     """(coils, slots) complex."""
-    slots = table.track_slots
-    out = np.zeros((len(voxels.weight), slots[-1]), backend.complex)
-    _readout(
-        (table.track_rows, table.track_samples, slots, table.row_terms, table.row_power, table.term_emission),
-        table.terms,
-        np.ascontiguousarray(table.samples.T),
-        (table.diffusion_centre, table.diffusion_scale),
-        padded(amplitudes, backend.complex),
-        padded(voxels.weight, backend.complex),
-        pack_lanes(voxels),
-        aligned(2 * _TILE * int(np.diff(table.track_samples).max()), backend.real),
-        aligned(2 * _TILE, backend.real),
-        aligned(2 * _TILE * _GROUP, backend.real),
-        out,
-    )
+    slots, coils, lanes = table.track_slots, len(voxels.weight), pack_lanes(voxels)
+    amplitudes, weight = padded(amplitudes, backend.complex), padded(voxels.weight, backend.complex)
+    longest = int(np.diff(table.track_samples).max())
+    buffers = [aligned(2 * _TILE * size, backend.real) for size in (longest, 1, _GROUP)]
+
+    def read(tracks: np.ndarray, samples: np.ndarray, bounds: np.ndarray, out: np.ndarray, stride: int) -> None:
+        indices = (table.row_terms, table.row_power, table.term_emission, bounds)
+        diffusion = (table.diffusion_centre, table.diffusion_scale)
+        _readout(tracks, indices, table.terms, samples, diffusion, amplitudes, weight, lanes, *buffers, out, stride)
+
+    rows, starts = table.track_rows, table.track_samples
+    tracks = np.column_stack([rows[:-1], rows[1:], starts[:-1], np.diff(starts), slots[:-1]])
+    out, direct = np.zeros((coils, slots[-1]), backend.complex), np.ones(len(tracks), bool)
+    for track, (first, last, start, length, slot) in enumerate(tracks.tolist()):
+        count = last - first
+        fold = fold_track(table.samples[start : start + length], count * coils, lanes, len(voxels), backend.dtype)
+        if fold is not None:
+            sums = np.zeros((coils, count * len(fold.spread)), backend.complex)
+            read(np.array([[first, last, 0, WIDTH, 0]]), fold.samples, fold.bounds, sums, len(fold.spread))
+            out[:, slot : slot + count * length] = (sums.reshape(coils * count, -1) @ fold.spread).reshape(coils, -1)
+            direct[track] = False
+    if direct.any():
+        read(tracks[direct], np.ascontiguousarray(table.samples.T), np.array([0, lanes.shape[1]]), out, 0)
     return out
 
 
@@ -129,6 +138,7 @@ def _multiply(
 
 @kernel
 def _readout(
+    tracks: np.ndarray,
     indices: tuple[np.ndarray, ...],
     terms: np.ndarray,
     samples: np.ndarray,
@@ -140,15 +150,20 @@ def _readout(
     single: np.ndarray,
     rows: np.ndarray,
     out: np.ndarray,
+    stride: int,
 ) -> None:
-    track_rows, track_samples, track_slots, row_terms, row_power, emission = indices
+    """A track is its first and last row, its first sample, its length and its first slot.
+
+    Each run of voxels between `bounds` has slots of its own, one after another; `stride` is then the slots per row.
+    """
+    row_terms, row_power, emission, bounds = indices
     targets = np.zeros(_GROUP, np.int64)
-    for track in range(len(track_rows) - 1):
-        length = track_samples[track + 1] - track_samples[track]
-        for lane in range(0, lanes.shape[1], _TILE):
-            count, filled = min(_TILE, lanes.shape[1] - lane), 0
-            _fill_track(samples, track_samples[track], length, lanes, lane, count, along)
-            for row in range(track_rows[track], track_rows[track + 1]):
+    for track in range(len(tracks)):
+        first, last, length, lane, run = tracks[track, 0], tracks[track, 1], tracks[track, 3], 0, 0
+        while lane < lanes.shape[1]:
+            count, filled, slot = min(_TILE, bounds[run + 1] - lane), 0, tracks[track, 4] + run * length
+            _fill_track(samples, tracks[track, 2], length, lanes, lane, count, along)
+            for row in range(first, last):
                 for v in range(0, count, WIDTH):
                     real, imaginary = _fill_row(
                         terms, emission, row_terms[row], row_terms[row + 1], amplitudes, lanes, lane + v, rows
@@ -164,8 +179,10 @@ def _readout(
                         real, imaginary = load(single, v), load(single, _TILE + v)
                         store(rows, 2 * _TILE * filled + v, real * wr - imaginary * wi)
                         store(rows, 2 * _TILE * filled + _TILE + v, real * wi + imaginary * wr)
-                    targets[filled] = coil * out.shape[1] + track_slots[track] + (row - track_rows[track]) * length
+                    targets[filled] = coil * out.shape[1] + slot + (row - first) * max(stride, length)
                     filled += 1
-                    if filled == _GROUP or (row == track_rows[track + 1] - 1 and coil == len(weight) - 1):
+                    if filled == _GROUP or (row == last - 1 and coil == len(weight) - 1):
                         _multiply(along, length, rows, filled, count, targets, out)
                         filled = 0
+            lane += count
+            run += lane == bounds[run + 1]

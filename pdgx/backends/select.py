@@ -135,7 +135,15 @@ def _numba(device: str | None, dtype: str) -> Backend:
     _host_only("numba", device)
     operations = (numba_bloch.rotate, numba_bloch.relax, numba_replay.replay, numba_readout.readout, numba_bank.look_up)
     return Backend(
-        "numba", np, "cpu", dtype, *operations, map=ordered_map, workers=thread_count(), replays_in_place=True
+        "numba",
+        np,
+        "cpu",
+        dtype,
+        *operations,
+        map=ordered_map,
+        workers=thread_count(),
+        chunk_bytes=2**24,
+        replays_in_place=True,
     )
 
 

@@ -39,6 +39,15 @@ class Replayer:
         with self.clock.stage("replay"):
             return backend.replay(backend, self.route.graph, self._emissions, table, self._phases, voxels, offsets)
 
+    def along_the_readout(self, values: Voxels, index: np.ndarray) -> np.ndarray:
+        """Host voxels sorted by how fast they turn in the commonest readout, which lets neighbours share work."""
+        table = max((batch.table for batch in self.route.batches), key=lambda each: np.diff(each.track_slots).max())
+        track = int(np.diff(table.track_slots).argmax())
+        sweep = table.samples[table.track_samples[track + 1] - 1] - table.samples[table.track_samples[track]]
+        return index[
+            np.argsort(sweep[:3] @ values.position[:, index] + sweep[3] * values.frequency[index], kind="stable")
+        ]
+
     def chunks(self, index: np.ndarray, *, replayed: bool, rows: int = 1) -> list[np.ndarray]:
         """`index` in parts that keep temporary arrays near the back end's size, and every worker busy.
 

@@ -72,7 +72,7 @@ def interpolate(course: Course, replayer: Replayer, host: Replayer, values: Voxe
     """Interpolate each smooth group of the host voxels `values[index]` where that pays and holds; replay the rest."""
     if not _pays(replayer, len(index)):
         return replay_all(replayer, index)
-    region = values if len(index) == len(values) else values[index]
+    region = values[index]
     mass, features = region.mass(), features_for(region, course.reach, course.duration)
     pieces, rest, replayed, energy = [], [], 0, 0.0
     for group in smooth_groups(region, course.reach):
@@ -83,8 +83,8 @@ def interpolate(course: Course, replayer: Replayer, host: Replayer, values: Voxe
         pieces, replayed = pieces + division.pieces, replayed + division.replayed
         energy += division.error**2 * mass[group].sum()
         if not division.pieces:
-            rest.append(index[group])
-    direct = replay_all(replayer, np.sort(np.concatenate(rest))) if rest else Division([], 0)
+            rest.append(group)
+    direct = replay_all(replayer, index[np.sort(np.concatenate(rest))]) if rest else Division([], 0)
     return Division(pieces + direct.pieces, min(replayed + direct.replayed, len(index)), math.sqrt(energy / mass.sum()))
 
 

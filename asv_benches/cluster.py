@@ -42,10 +42,21 @@ class _Placed:
             from distributed import Client, LocalCluster
 
             workers = {"n_workers": int(place.split()[0]), "threads_per_worker": 1, "memory_limit": None}
-            cluster = self.stack.enter_context(LocalCluster(host="127.0.0.1", dashboard_address=None, **workers))
+            places = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+            cluster = self.stack.enter_context(LocalCluster(dashboard_address=None, **places, **workers))
             self.client = self.stack.enter_context(Client(cluster))
         for client in {None, self.client}:
             pdgx.simulate(sequences.flash(), "head", client=client)
+
+    def busiest(self, work):
+        """The CPU time of the busiest worker, or of this process without Dask. Other programs hardly disturb it."""
+
+        def clocks():
+            return {None: time.process_time()} if self.client is None else self.client.run(time.process_time)
+
+        before = clocks()
+        work()
+        return max(seconds - before[process] for process, seconds in clocks().items())
 
     def teardown(self, *_):
         self.stack.close()
@@ -65,6 +76,11 @@ class SplitPhantom(_Placed):
     def time_simulate(self, place, scan):
         pdgx.simulate(self.sequence, self.phantom, client=self.client, **self.options)
 
+    def track_busiest(self, place, scan):
+        return self.busiest(partial(self.time_simulate, place, scan))
+
+    track_busiest.unit = "seconds"
+
 
 class BatchOfHeads(_Placed):
     """A 128 x 128 FLASH of 24 heads, each made when it is needed."""
@@ -83,6 +99,11 @@ class BatchOfHeads(_Placed):
 
     def time_batch(self, place):
         self.run(tempfile.mkdtemp(dir=self.folder))
+
+    def track_busiest(self, place):
+        return self.busiest(partial(self.time_batch, place))
+
+    track_busiest.unit = "seconds"
 
     def track_resume(self, place):
         self.run(self.folder)

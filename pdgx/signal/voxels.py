@@ -93,8 +93,10 @@ def voxels_of(phantom: Phantom, backend: Backend, larmor: float, initial: Array 
 def _initial_state(initial: Array, count: int, backend: Backend) -> Array:
     """Users give Mx + i·My as the signal it would make, which is the conjugate of i times the engine's."""
     xp = backend.xp
-    problem = PdgxError(f"initial must hold finite (Mx, My, Mz), with shape (3,) or ({count}, 3).")
+    problem = PdgxError(f"initial must hold real, finite (Mx, My, Mz), with shape (3,) or ({count}, 3).")
     try:
+        if np.iscomplexobj(to_numpy(initial)):
+            raise problem
         state = backend.array((0.0, 0.0, 1.0) if initial is None else initial, xp.float64)
     except (TypeError, ValueError):
         raise problem from None

@@ -23,6 +23,7 @@ class Clock:
         self._shown = sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
         self._delay = 0.0 if progress else 1.0
         self._started = time.perf_counter()
+        self._bar: Any = None
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -36,6 +37,13 @@ class Clock:
             with self._lock:
                 self.seconds[name] += elapsed - self._local.inner
             self._local.inner = outer + elapsed
+            self.tick()
+
+    def tick(self) -> None:
+        """Let the bar show that time passes, in work that finishes no voxels."""
+        with self._lock:
+            if self._bar is not None:
+                self._bar.update(0)
 
     @contextlib.contextmanager
     def side_by_side(self) -> Iterator[None]:
@@ -56,5 +64,14 @@ class Clock:
         from tqdm.auto import tqdm
 
         delay = max(self._delay - (time.perf_counter() - self._started), 0.0)
-        with tqdm(total=total, desc=label, unit=unit, delay=delay, leave=False) as bar:
-            yield bar.update
+        with tqdm(total=total, desc=label, unit=unit, delay=delay, leave=False, miniters=0) as bar:
+
+            def advance(count: int) -> None:
+                with self._lock:
+                    bar.update(count)
+
+            self._bar = bar
+            try:
+                yield advance
+            finally:
+                self._bar = None

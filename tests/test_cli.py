@@ -219,6 +219,7 @@ def test_plain_outputs_import_nothing_heavy():
     code = f"""
 import sys, pdgx.cli
 assert pdgx.cli.main("simulate gre.seq {QUICK} -q -o a.npz -o a.png".split()) == 0
-print(*set("scipy.signal scipy.ndimage scipy.spatial scipy.io matplotlib h5py finufft nibabel ismrmrd torch".split()) & set(sys.modules))
+heavy = "scipy.signal scipy.ndimage scipy.spatial scipy.io matplotlib h5py finufft nibabel ismrmrd torch"
+print(*set(heavy.split()) & set(sys.modules))
 """
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"

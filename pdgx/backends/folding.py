@@ -51,7 +51,7 @@ def fold_track(samples: np.ndarray, rows: int, lanes: np.ndarray, count: int, dt
     firsts, carriers = _runs(np.minimum.reduceat(turn, blocks), np.maximum.reduceat(turn, blocks), width)
     if not len(firsts) or count * WIDTH + 1.5 * len(firsts) * WIDTH * len(samples) > 0.6 * count * len(samples):
         return None
-    kind = np.complex64 if dtype == "float32" else np.complex128
+    kind = np.result_type(dtype, np.complex64)
     lagrange = (chebyshev.chebvander(along, WIDTH - 1) @ _ANALYSIS).T.astype(dtype)
     to_centre, carried = (np.exp(1j * np.outer(carriers, each)).astype(kind) for each in (-_POINTS, along))
     spread = (to_centre[:, :, None] * carried[:, None, :] * lagrange).reshape(-1, len(samples))

@@ -87,6 +87,7 @@ class Trials:
 
         amplitudes = functools.reduce(operator.iadd, backend.map(replay, range(0, len(nodes), size)))
         seen = self.course.spot_check.observe(graph, terms, amplitudes, self.scouts, self.shares)
+        self.clock.tick()
         return Outcome(graph, terms, nodes, seen)
 
     def merge_grid(self, fineness: float) -> np.ndarray:

@@ -31,7 +31,7 @@ from pdgx.signal.voxels import Voxels
 if TYPE_CHECKING:
     from pdgx.scale.cluster import Cluster
 
-_WORTH_A_FIT = 2**25
+_WORTH_A_FIT = 2**26
 """Voxels times readout terms that outweigh a share's own fit of the interpolation."""
 
 

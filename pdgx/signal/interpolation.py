@@ -74,7 +74,8 @@ def interpolate(course: Course, replayer: Replayer, host: Replayer, values: Voxe
         return replay_all(replayer, index)
     region = values[index]
     mass, features = region.mass(), features_for(region, course.reach, course.duration)
-    pieces, rest, replayed, energy = [], [], 0, 0.0
+    pieces: list[Piece] = []
+    rest, replayed, energy = [], 0, 0.0
     for group in smooth_groups(region, course.reach):
         division = Division([], 0)
         if _pays(replayer, len(group)):

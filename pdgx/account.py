@@ -30,8 +30,9 @@ def device_name(backend: Backend) -> str:
 
 @dataclass
 class Account:
-    """Energies are sums over voxels, each taken on its own."""
+    """Energies are sums over voxels, each on its own but for those that share a pixel."""
 
+    mass: float = 0.0
     signal: float = 0.0
     scale: float = 0.0
     """The same, with a floor under signals that are all but spoiled."""
@@ -49,6 +50,7 @@ class Account:
     def add(self, leg: Leg, replayed: int, interpolation_error: float) -> None:
         """Enter a region."""
         route = leg.route
+        self.mass += leg.mass
         self.signal += leg.mass * route.norm**2
         self.scale += leg.mass * route.scale**2
         self.error += leg.mass * (route.error**2 + interpolation_error**2)
@@ -75,7 +77,7 @@ class Account:
             estimate = max(estimate, 1e-7 * math.sqrt(4 + len(course.spans)))
         if not course.windows.samples:
             warn("the sequence has no ADC samples, so the signal is empty.")
-        elif job.from_rest and self._unexcited(course):
+        elif job.from_rest and self._unexcited(course, norm):
             warn(
                 "the sequence excites none of the phantom; check the slice position against the phantom's "
                 "positions (in m), and the pulses' frequencies and amplitudes, b1 and pd."
@@ -92,9 +94,12 @@ class Account:
         options = job.options.model_copy(update=ran)
         return Report(options=options, error_estimate=estimate, sizes=self.sizes, seconds=job.clock.seconds)
 
-    def _unexcited(self, course: Course) -> bool:
+    def _unexcited(self, course: Course, norm: float) -> bool:
         """Whether no state, or outside every slice no signal, reaches a hundredth of the weakest pulse's."""
         catalogue = course.catalogue
         angles = np.array([each.strength for each in catalogue.signatures])[catalogue.signature] * catalogue.amplitude
         faint = 0.01 * np.abs(angles[angles != 0]).min(initial=1.0)
-        return self.peak < faint or (not self.in_a_slice and self.strongest < faint * math.sqrt(course.windows.samples))
+        quiet = faint * math.sqrt(course.windows.samples)
+        if norm > quiet * math.sqrt(self.mass):
+            return False
+        return self.peak < faint or (not self.in_a_slice and self.strongest < quiet)

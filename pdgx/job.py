@@ -12,6 +12,7 @@ from pdgx.clock import Clock
 from pdgx.errors import PdgxError
 from pdgx.options import Options
 from pdgx.phantom.fields import VOXEL_FIELDS
+from pdgx.phantom.limits import check_voxels
 from pdgx.phantom.read import read_phantom
 from pdgx.planning.course import Course
 from pdgx.planning.route import Purpose
@@ -92,6 +93,7 @@ def make_job(
             if options.slice_samples is not None:
                 if not geometry.size[2]:
                     raise PdgxError("slice_samples needs voxels with a height, and point voxels have none.")
+                check_voxels(len(phantom) * options.slice_samples, "slice_samples")
                 voxels = sample_along_z(voxels, backend, geometry.edges[:, 2], options.slice_samples)
                 geometry = replace(geometry, size=geometry.size * np.array([1, 1, 0]))
             values = voxels.on_host()

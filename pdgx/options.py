@@ -18,7 +18,9 @@ class Options(BaseModel):
     rf_model: RfModel = Field(default="profile", description="how a pulse acts on the states")
     tolerance: float = Field(default=1e-3, ge=1e-10, lt=1, description="relative error of the signal")
     rf_relaxation: bool = Field(default=True, description="relax during pulses; otherwise around their centres")
-    field_strength: float = Field(default=3.0, gt=0, description="main field in T, for everything given in ppm")
+    field_strength: float = Field(
+        default=3.0, gt=0, le=1000, description="main field in T, for everything given in ppm"
+    )
     backend: BackendName = Field(default="auto", description="the library that does the work")
     device: str | None = Field(default=None, description="for example cpu or cuda:1")
     dtype: Literal["float32", "float64"] | None = Field(

@@ -33,7 +33,8 @@ class Plan:
                 raise PdgxError("a Plan keeps its pulses fixed, and these record gradients; use pdgx.simulate.")
             legs = plan_legs(job, course, replace(job.purpose(course), reusable=True))
             self._routes = {leg.name: leg.route for leg in legs}
-        self._sequence, self._course, self._bounds = job.sequence, course, bounds_of(course, job.geometry, job.values)
+        self._sequence, self._course = job.sequence, course
+        self._bounds = bounds_of(course, job.host, job.geometry, job.values)
         self._varied = job.voxels.varied
 
     def simulate(
@@ -52,7 +53,7 @@ class Plan:
         if fixed := [name for name in options if name not in _PER_RUN]:
             raise PdgxError(f"{fixed[0]} is fixed when the plan is built; a run takes only {', '.join(_PER_RUN)}.")
         job = make_job(self._sequence, phantom, settings, initial, Clock(progress), remote=client is not None)
-        if outside := self._bounds.exceeded_by(self._course, job.geometry, job.values):
+        if outside := self._bounds.exceeded_by(self._course, job.host, job.geometry, job.values):
             warn(
                 f"the phantom is outside the range that this plan was built for, in {', '.join(outside)}; it is "
                 "planned anew. Build the plan from a phantom that covers it."

@@ -41,7 +41,7 @@ def regions(job: Job, course: Course) -> list[np.ndarray]:
 
 def trials_for(job: Job, course: Course, voxels: Voxels, mixer: Mixer | None = None) -> Trials:
     """Scouts drawn from some voxels, with the pulses solved as a simulation of those voxels would."""
-    scouts, shares = choose_scouts(voxels, course.reach, course.duration, margin=False)
+    scouts, shares = choose_scouts(course, job.host, voxels, margin=False)
     mixer = mixer or choose_mixer(course, job.host, scouts, voxels.position)
     return Trials(course, job.backend, mixer, scouts, shares, job.clock)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from pdgx.sequence.bands import pulse_bands
 from pdgx.sequence.model import GAMMA, Sequence
+from pdgx.sequence.moments import gradient_at
 from pdgx.sequence.trajectory import trace
 
 
@@ -79,6 +80,9 @@ def describe_acquisition(sequence: Sequence, field_strength: float) -> Acquisiti
     gradients = np.vstack([bands.gradient, np.zeros(3)])
     selector = np.where(gradients[trajectory.excitation].any(axis=1), trajectory.excitation, trajectory.last_pulse)
     gradient = gradients[selector]
+    # A gradient that stays as it is from the pulse into the readout, as in ZTE, encodes and selects no slice.
+    change = np.linalg.norm(gradient_at(sequence, readouts.start + readouts.dwell / 2) - gradient, axis=1)
+    gradient = gradient * (change > 1e-3 * np.linalg.norm(gradient, axis=1))[:, None]
     strength = np.linalg.norm(gradient, axis=1)
     metres_per_hertz = 1 / np.where(strength > 0, strength, np.inf)
     direction = gradient * metres_per_hertz[:, None]

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pdgx.backends.base import Backend
 from pdgx.planning.course import Course
+from pdgx.planning.marks import responses
 from pdgx.signal.geometry import Geometry
 from pdgx.signal.voxels import Voxels
 
@@ -15,8 +17,9 @@ class Bounds:
 
     geometry: Geometry
     limits: dict[str, tuple[np.ndarray, np.ndarray]]
+    response: float
 
-    def exceeded_by(self, course: Course, geometry: Geometry, voxels: Voxels) -> list[str]:
+    def exceeded_by(self, course: Course, host: Backend, geometry: Geometry, voxels: Voxels) -> list[str]:
         """The names of the phantom's fields that leave the range."""
         same = [np.allclose(getattr(geometry, x), getattr(self.geometry, x), 1e-9, 1e-12) for x in ("edges", "sinc")]
         names = [] if all(same) else ["voxel size, shape or orientation"]
@@ -24,15 +27,22 @@ class Bounds:
             low, high = self.limits[name]
             if len(values) != len(low) or (values.min(axis=1) < low).any() or (values.max(axis=1) > high).any():
                 names.append(name)
+        if _strongest(course, host, voxels) > 3 * self.response + 0.01:
+            names.append("nearness to the band of a narrow pulse")
         return names
 
 
-def bounds_of(course: Course, geometry: Geometry, voxels: Voxels) -> Bounds:
+def bounds_of(course: Course, host: Backend, geometry: Geometry, voxels: Voxels) -> Bounds:
     """The range of some voxels."""
     limits = {}
     for name, (values, room) in _quantities(course, voxels).items():
         limits[name] = (values.min(axis=1) - room, values.max(axis=1) + room)
-    return Bounds(geometry, limits)
+    return Bounds(geometry, limits, _strongest(course, host, voxels))
+
+
+def _strongest(course: Course, host: Backend, voxels: Voxels) -> float:
+    """The strongest response to the narrow pulse that acts least; one if no pulse is narrow for these voxels."""
+    return float(responses(course, host, voxels).max(axis=1, initial=0.0).min(initial=1.0))
 
 
 def _quantities(course: Course, voxels: Voxels) -> dict[str, tuple[np.ndarray, float]]:

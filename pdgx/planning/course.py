@@ -66,6 +66,11 @@ class Course:
         return SpotCheck(self.views, self.fastest_decay)
 
     @functools.cached_property
+    def k_extent(self) -> np.ndarray:
+        """(3,) in cycles/m: about how far k-space is covered, which is one over the size of a pixel."""
+        return np.ptp(self.windows.lead.moment, axis=0) + np.ptp(self.windows.paths.moment, axis=0)
+
+    @functools.cached_property
     def reach(self) -> np.ndarray:
         """(3, directions) in cycles/m: how fast the pulses vary in space."""
         signatures = self.catalogue.signatures

@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdgx.backends.simd import WIDTH
+from pdgx.errors import PdgxError
 from pdgx.graph.prepass import Limits, affordable_states
+from pdgx.planning.pulses import tip_of
 from pdgx.planning.trial import Outcome, Trials
 from pdgx.signal.nodes import Nodes
 
 NODE_SHARE, GRAPH_SHARE, CAPPED_SHARE = 0.2, 0.2, 0.6
 """The errors, as parts of the allowed one, at which refinement stops."""
 _COSTLY_STATES = 1_500_000
-_MOST_NODES, _MOST_LEVELS = 2048, 8
+_MOST_NODES, _MOST_LEVELS, _MOST_TIME_STEPS = 2048, 8, 2**16
 _FAINTEST = 1e-4
 """A signal below this share of the strongest state is held to the error of one that strong."""
 
@@ -77,7 +79,10 @@ def converge(trials: Trials, budget: Budget) -> Converged:
 
 def _tried(trials: Trials, limits: Limits, fineness: float, nodes: Nodes) -> tuple[Outcome, bool]:
     graph, terms, capped = trials.build(limits, fineness)
-    return trials.run(graph, terms, nodes), bool(capped)
+    outcome = trials.run(graph, terms, nodes)
+    if not math.isfinite(outcome.seen.norm):
+        raise PdgxError("the simulation overflowed; check the units of the phantom's b0, b1, times and diffusion.")
+    return outcome, bool(capped)
 
 
 def refine_nodes(trials: Trials, outcome: Outcome, budget: Budget) -> tuple[Outcome, float]:
@@ -103,6 +108,23 @@ def refine_nodes(trials: Trials, outcome: Outcome, budget: Budget) -> tuple[Outc
                 break
             outcome = finer
     return outcome, float(np.linalg.norm(changes))
+
+
+def refine_pulses(trials: Trials, full: Converged, budget: Budget) -> tuple[Trials, Converged]:
+    """Time steps are first judged against the flip angles. Where the signal is far weaker, judge them against it."""
+    course, outcome, change = trials.course, full.outcome, 0.0
+    tips = [tip_of(course.catalogue, each, trials.scouts) for each in range(len(trials.mixer.time_steps))]
+    usual = 0.1 * course.options.tolerance * max(tips, default=0.0) * math.sqrt(course.windows.samples)
+    if course.options.rf_model == "hard" or budget.allowed(outcome, trials) >= usual:
+        return trials, full
+    while max(trials.mixer.time_steps) < _MOST_TIME_STEPS:
+        mixer = replace(trials.mixer, time_steps=tuple(2 * each for each in trials.mixer.time_steps), banks={})
+        finer = Trials(course, trials.backend, mixer, trials.scouts, trials.shares, trials.clock)
+        refined = finer.run(outcome.graph, outcome.terms, outcome.nodes)
+        if (change := refined.distance(outcome)) <= NODE_SHARE * budget.allowed(refined, finer):
+            break
+        trials, outcome = finer, refined
+    return trials, replace(full, outcome=outcome, error=math.hypot(full.error, change))
 
 
 def capped_graph(trials: Trials, budget: Budget, states: int, nodes: Nodes, fineness: float) -> Outcome:

@@ -10,6 +10,7 @@ from pdgx.job import Job
 from pdgx.planning.banks import choose_banks
 from pdgx.planning.course import Course, chart_course
 from pdgx.planning.ladder import Budget
+from pdgx.planning.marks import crowded_weights
 from pdgx.planning.nudges import even_out
 from pdgx.planning.regions import divide
 from pdgx.planning.route import Purpose, Route, plan_route, revisit_route
@@ -36,15 +37,14 @@ class Leg:
     route: Route
 
 
-def regions_of(job: Job, course: Course, purpose: Purpose) -> list[tuple[tuple[int, ...], np.ndarray, float]]:
-    """The name, voxels and weight of each region, nearest to the slices first."""
-    mass = job.values.mass()
+def regions_of(job: Job, course: Course, purpose: Purpose) -> dict[tuple[int, ...], np.ndarray]:
+    """The voxels of each region, nearest to the slices first."""
     # A voxel without density adds no signal, but it has a derivative.
-    present = np.arange(len(mass)) if "weight" in purpose.varied else np.flatnonzero(mass)
+    present = np.flatnonzero(job.values.weight.any(axis=0) | ("weight" in purpose.varied))
     if not len(present):
-        return []
+        return {}
     regions = divide(course.stacks, course.geometry, job.values.position[:, present])
-    return [(name, present[index], float(mass[present[index]].sum())) for name, index in regions.items()]
+    return {name: present[index] for name, index in regions.items()}
 
 
 def chart_job(job: Job, *, reusable: bool = False, quiet: bool = False) -> Course:
@@ -65,38 +65,40 @@ def plan_legs(
 ) -> Iterator[Leg]:
     """Plan one region after another, or revisit its `kept` route. Those far from the slices may be planned coarsely."""
     with job.clock.stage("spans"):
-        regions = regions_of(job, course, purpose) if course.windows.samples else []
+        regions = regions_of(job, course, purpose) if course.windows.samples else {}
     energy, tolerance = 0.0, course.options.tolerance * (_FOR_DERIVATIVES if purpose.differentiable else 1)
     values = even_out(job.values) if "weight" in purpose.varied else job.values
-    for name, index, mass in regions:
-        stake = len(index) if "weight" in purpose.varied else mass
-        budget = Budget(tolerance, _POOL * tolerance * math.sqrt(energy / len(regions) / stake) if stake else 0.0)
+    for name, index in regions.items():
         with job.clock.stage("prepass"):
-            voxels = values[representatives(values, index, course.reach)]
+            weights = crowded_weights(course, values, index)
+            stake = mass = float(weights @ weights)
+            if values is not job.values:
+                mass = float(np.sum(crowded_weights(course, job.values, index) ** 2))
+            budget = Budget(tolerance, _POOL * tolerance * math.sqrt(energy / len(regions) / stake) if stake else 0.0)
+            voxels = representatives(course, job.host, values, index, weights)
             if purpose.reusable:  # in the next phantom, any of this one's tissues may lie here
-                everywhere = representatives(values, np.arange(len(values)), course.reach)
-                count = max(len(everywhere), len(voxels))
-                position = voxels.position[:, np.arange(count) % len(voxels)]
-                voxels = replace(values[np.resize(everywhere, count)], position=position)
+                everywhere = representatives(course, job.host, values, np.arange(len(values)), np.sqrt(values.mass()))
+                order = np.arange(max(len(everywhere), len(voxels)))
+                voxels = replace(everywhere[order % len(everywhere)], position=voxels.position[:, order % len(voxels)])
             route = None if kept is None else kept.get(name)
             if route is not None:
                 route = revisit_route(route, course, job.host, voxels, budget, purpose, job.clock)
             route = route or plan_route(course, job.host, voxels, budget, purpose, job.clock)
         energy += stake * route.norm**2
         leg = Leg(name, index, mass, route)
-        yield from _by_t2(job, course, leg, budget) if purpose == Purpose() else [leg]
+        yield from _by_t2(job, course, leg, weights, budget) if purpose == Purpose() else [leg]
 
 
-def _by_t2(job: Job, course: Course, leg: Leg, budget: Budget) -> list[Leg]:
+def _by_t2(job: Job, course: Course, leg: Leg, weights: np.ndarray, budget: Budget) -> list[Leg]:
     """Where a route is costly, the voxels of long T2 that made it so keep it, and the rest get one of their own."""
     route, r2 = leg.route, job.values.r2[leg.index]
     short = r2 > _T2_RATIO * max(r2.min(), 1 / max(course.duration, 1e-6))
     if route.seconds_per_voxel < _COSTLY_SECONDS or short.sum() < max(len(short) / 2, 100):
         return [leg]
-    index = leg.index[short]
-    mass = float(np.sum(np.abs(job.values.weight[:, index]) ** 2))
+    index, weights = leg.index[short], weights[short]
+    mass = float(weights @ weights)
     with job.clock.stage("prepass"):
-        voxels = job.values[representatives(job.values, index, course.reach)]
+        voxels = representatives(course, job.host, job.values, index, weights)
         own = plan_route(
             course, job.host, voxels, Budget(0.7 * budget.relative, 0.7 * budget.absolute), Purpose(), job.clock
         )
@@ -106,4 +108,5 @@ def _by_t2(job: Job, course: Course, leg: Leg, budget: Budget) -> list[Leg]:
     rest = max(leg.mass - mass, 1e-9 * leg.mass)
     norm, gain = math.sqrt(max(leg.mass * route.norm**2 - mass * own.norm**2, 0) / rest), math.sqrt(leg.mass / rest)
     kept = replace(route, norm=norm, scale=norm, error=gain * route.error, allowed=0.7 * gain * route.allowed)
-    return [Leg(leg.name, leg.index[~short], rest, kept), *_by_t2(job, course, Leg(leg.name, index, mass, own), budget)]
+    others = _by_t2(job, course, Leg(leg.name, index, mass, own), weights, budget)
+    return [Leg(leg.name, leg.index[~short], rest, kept), *others]

@@ -12,7 +12,7 @@ from pdgx.clock import Clock
 from pdgx.graph.model import Emissions, Graph
 from pdgx.planning import pulses
 from pdgx.planning.course import Course
-from pdgx.planning.ladder import Budget, Converged, capped_graph, converge, refine_nodes
+from pdgx.planning.ladder import Budget, Converged, capped_graph, converge, refine_nodes, refine_pulses
 from pdgx.planning.nudges import nudge_scouts
 from pdgx.planning.scouts import add_jury, choose_scouts
 from pdgx.planning.thinning import THINNING_SHARE, thin
@@ -101,13 +101,13 @@ class Purpose:
 
 def plan_route(course: Course, host: Backend, voxels: Voxels, budget: Budget, purpose: Purpose, clock: Clock) -> Route:
     """Try every choice on scouts drawn from `voxels`."""
-    options, (scouts, shares) = course.options, _scouts(course, voxels, purpose)
+    options, (scouts, shares) = course.options, _scouts(course, host, voxels, purpose)
     trials = _trials(course, host, scouts, shares, voxels, clock)
     limits = {name for name in ("max_states", "tap_energy", "slice_padding") if getattr(options, name) is not None}
     if options.rf_model == "taps" and options.max_states:
         full = Converged(capped_graph(trials, budget, options.max_states, course.first_nodes, 1.0), 0.0, 1.0)
     else:
-        full = converge(trials, budget)
+        trials, full = refine_pulses(trials, converge(trials, budget), budget)
         if purpose == Purpose() and not limits:
             trials, full = _before_a_jury(trials, full, voxels, budget)
     allowed = budget.allowed(full.outcome, trials)
@@ -136,7 +136,10 @@ def revisit_route(
     Gives None if their signal is so much weaker that the route is too coarse for it.
     """
     assert route.full is not None
-    trials, planned = Trials(course, host, route.mixer, *_scouts(course, voxels, purpose), clock), route.full.outcome
+    trials, planned = (
+        Trials(course, host, route.mixer, *_scouts(course, host, voxels, purpose), clock),
+        route.full.outcome,
+    )
     outcome = trials.run(planned.graph, planned.terms, planned.nodes)
     allowed, chosen = budget.allowed(outcome, trials), trials.run(route.graph, route.terms, route.nodes)
     if allowed < 0.2 * route.allowed or (allowed < 2 * route.full.error and not route.limited_by):
@@ -163,8 +166,8 @@ def _before_a_jury(trials: Trials, full: Converged, voxels: Voxels, budget: Budg
     return jury, replace(full, outcome=outcome, error=math.hypot(full.error, change))
 
 
-def _scouts(course: Course, voxels: Voxels, purpose: Purpose) -> tuple[Voxels, np.ndarray]:
-    scouts, shares = choose_scouts(voxels, course.reach, course.duration, margin=purpose != Purpose())
+def _scouts(course: Course, host: Backend, voxels: Voxels, purpose: Purpose) -> tuple[Voxels, np.ndarray]:
+    scouts, shares = choose_scouts(course, host, voxels, margin=purpose != Purpose())
     return nudge_scouts(scouts, purpose.varied, course.duration) if purpose.differentiable else scouts, shares
 
 

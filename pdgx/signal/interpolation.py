@@ -12,6 +12,7 @@ from pdgx.arrays import Array, to_numpy
 from pdgx.backends.base import Backend
 from pdgx.backends.simd import WIDTH
 from pdgx.planning.course import Course
+from pdgx.planning.marks import crowded, responses
 from pdgx.signal.execute import Piece, Replayer
 from pdgx.signal.features import Features, features_for, smooth_groups
 from pdgx.signal.spread import spread_out
@@ -21,7 +22,7 @@ SHARE = 0.3
 """The part of the allowed error that interpolation may use."""
 _PROBES = (48, 96, 192, 384, 768)
 _TYPICAL, _REMOTE = 2 * WIDTH, WIDTH
-"""Spare voxels: drawn by weight, and farthest from the probes."""
+"""Spare voxels: drawn by weight, and farthest from the probes. The latter stand for a twentieth of all."""
 _FEWEST_VOXELS, _WORTH_SECONDS, _DEAR_SECONDS = 400, 0.015, 1e-4
 _RIDGE = 1e-11
 
@@ -72,7 +73,7 @@ def interpolate(course: Course, replayer: Replayer, host: Replayer, values: Voxe
     """Interpolate each smooth group of the host voxels `values[index]` where that pays and holds; replay the rest."""
     if not _pays(replayer, len(index)):
         return replay_all(replayer, index)
-    region = values[index]
+    region = crowded(course, values[index])
     mass, features = region.mass(), features_for(region, course.reach, course.duration)
     pieces: list[Piece] = []
     rest, replayed, energy = [], 0, 0.0
@@ -93,12 +94,27 @@ def _pays(replayer: Replayer, voxels: int) -> bool:
     return voxels >= _FEWEST_VOXELS and voxels * replayer.route.seconds_per_voxel > _WORTH_SECONDS
 
 
+def _drawn(chances: np.ndarray, count: int) -> np.ndarray:
+    """Voxels at even steps of the summed chances."""
+    summed = np.cumsum(chances)
+    return np.searchsorted(summed, (np.arange(count) + 0.618) / count * summed[-1])
+
+
+def _bright(mass: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where a few voxels give most of the signal: spare voxels drawn by signal, and the shares they stand for."""
+    mean = np.average(energy, weights=mass)
+    if not mean**2 < 0.25 * np.average(energy**2, weights=mass):
+        return np.zeros(0, np.int64), np.zeros(0)
+    drawn = _drawn(mass * energy, _REMOTE)
+    return drawn, mean / (_REMOTE * energy[drawn])
+
+
 class _Group:
     """One smooth group of voxels."""
 
     def __init__(self, course: Course, replayer: Replayer, host: Replayer, features: Features, voxels: Voxels) -> None:
         self.course, self.replayer, self.host, self.features = course, replayer, host, features
-        self.route, self.turn = replayer.route, None
+        self.route, self.turn, self.replayed = replayer.route, None, 0
         self.weight = np.sqrt(self.route.exposure + 1e-12 * self.route.exposure.max())[:, None]
         if len(voxels.b1) == 1 and voxels.b1.imag.any() and not voxels.initial[:2].any():
             # The phase of a single transmit field turns all transverse states alike.
@@ -108,24 +124,28 @@ class _Group:
     def divide(self, index: np.ndarray) -> Division:
         """Double the probes until the spare voxels agree. Gives no pieces if they do not, or too late to pay."""
         allowed, mass = SHARE * self.route.allowed, self.voxels.mass()
-        typical = np.searchsorted(np.cumsum(mass), (np.arange(_TYPICAL) + 0.618) / _TYPICAL * mass.sum() * (1 - 1e-9))
+        typical = _drawn(mass, _TYPICAL)
         points = self._points(typical[[_TYPICAL // 3, 2 * _TYPICAL // 3]], allowed)
         most = min(len(index) / 4, 1e8 * self.route.seconds_per_voxel)
         chosen, last = typical[:0], math.inf
         known, expected = np.zeros((len(self.weight), 0)), self._replay(typical)
         for count in (each for each in _PROBES if each <= most):
-            chosen = spread_out(points, chosen, count + _REMOTE)[0]
+            chosen, nearest = spread_out(points, chosen, count + _REMOTE)
             known = np.hstack([known, self._replay(chosen[known.shape[1] :])])
             # Where the voxels have no more distinct values than there are probes, none is left over as remote.
             probes, remote = min(count, len(chosen)), np.arange(len(chosen) - _REMOTE, len(chosen)) % len(chosen)
-            left, values = self._components(known[:, :probes], 0.2 * allowed)
-            spare, truth, error = np.append(typical, chosen[remote]), np.hstack([expected, known[:, remote]]), math.inf
+            bright, bright_shares = _bright(mass, np.sum(np.abs(known * self.weight) ** 2, axis=0)[nearest])
+            spare = np.concatenate([typical, chosen[remote], bright])
+            truth = np.hstack([expected, known[:, remote], self._replay(bright)])
+            shares = np.concatenate([np.full(_TYPICAL, 1 / _TYPICAL), np.full(_REMOTE, 0.05 / _REMOTE), bright_shares])
+
+            (left, values), error = self._components(known[:, :probes], 0.2 * allowed), math.inf
             # Amplitudes that oscillate need a narrower kernel, which is worth seeking where replays are dear.
             for stretch in (1.0, 1.7, 3.0, 5.0) if self.route.seconds_per_voxel > _DEAR_SECONDS else (1.0,):
                 fit = _fit(stretch * points[:, chosen[:probes]], left, values)
-                missed = self._error(fit, stretch * points[:, spare], truth, spare)
+                missed = self._error(fit, stretch * points[:, spare], truth, spare, shares)
                 if missed <= allowed:
-                    return Division(self._pieces(fit, stretch * points, index), len(chosen) + _TYPICAL, missed)
+                    return Division(self._pieces(fit, stretch * points, index), self.replayed, missed)
                 if missed > error:
                     break
                 error = missed
@@ -133,7 +153,7 @@ class _Group:
             if len(chosen) < count + _REMOTE or (stalled and count > len(index) / 32):
                 break
             last = error
-        return Division([], len(chosen) + _TYPICAL)
+        return Division([], self.replayed)
 
     def _points(self, bases: np.ndarray, allowed: float) -> np.ndarray:
         """(features, voxels), each scaled by how much the signal changes across its range at two voxels."""
@@ -148,13 +168,15 @@ class _Group:
         change = np.linalg.norm(amplitudes[:, :, 1:] - amplitudes[:, :, :1], axis=(0, 1))
         matters = change > 0.02 * allowed
         scale = 1.4 * (change / (np.linalg.norm(amplitudes[:, :, 0]) + allowed)) ** 0.7
-        return np.vstack(
-            [((rows - centre) * (scale[:, None] / half))[matters], np.zeros((1 - matters.any(), rows.shape[1]))]
-        )
+        points = list(((rows - centre) * (scale[:, None] / half))[matters])
+        # A narrow band may lie between the two voxels' steps. As a feature it draws probes and spare voxels to it.
+        points += [2 * row for row in responses(self.course, self.host.backend, self.voxels) if np.ptp(row) > 0.2]
+        return np.array(points or [np.zeros(rows.shape[1])])
 
     def _replay(self, chosen: np.ndarray) -> np.ndarray:
         replayer, backend = self.replayer, self.replayer.backend
         parts = replayer.chunks(chosen, replayed=True) if len(chosen) else []
+        self.replayed += len(chosen)
         with replayer.clock.side_by_side():
             blocks = list(backend.map(lambda part: to_numpy(replayer.amplitudes(self.voxels[part].on(backend))), parts))
         return np.hstack([np.zeros((len(self.weight), 0), complex), *blocks])
@@ -168,10 +190,9 @@ class _Group:
         left, values = (weighted @ vectors, vectors.conj().T) if tall else (vectors, vectors.conj().T @ weighted)
         return left / self.weight, values
 
-    def _error(self, fit: Fit, points: np.ndarray, truth: np.ndarray, spare: np.ndarray) -> float:
-        """The error of the signal at the spare voxels. The remote ones stand for a twentieth of all."""
+    def _error(self, fit: Fit, points: np.ndarray, truth: np.ndarray, spare: np.ndarray, shares: np.ndarray) -> float:
+        """The error of the signal at the spare voxels."""
         backend, route = self.host.backend, self.route
-        shares = np.append(np.full(_TYPICAL, 1 / _TYPICAL), np.full(_REMOTE, 0.05 / _REMOTE))
         wrong = (fit.on(backend).at(backend, points) - truth).astype(backend.complex)
         return self.course.spot_check.observe(route.graph, route.terms, wrong, self.voxels[spare], shares).norm
 

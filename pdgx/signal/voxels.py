@@ -10,6 +10,9 @@ from pdgx.backends.base import Backend
 from pdgx.errors import PdgxError
 from pdgx.phantom.model import Phantom
 
+_SHORTEST = 1e-12
+"""Shorter times, in s, change no signal, and their rates would overflow single precision."""
+
 
 @dataclass(frozen=True, eq=False)
 class Voxels:
@@ -71,6 +74,9 @@ def voxels_of(phantom: Phantom, backend: Backend, larmor: float, initial: Array 
     def real(name: str) -> Array:
         return backend.array(getattr(phantom, name), xp.float64)
 
+    def rate(name: str) -> Array:
+        return 1 / xp.clip(real(name), _SHORTEST, None)
+
     def channels(array: Array) -> Array:
         return xp.reshape(backend.array(array, xp.complex128), (-1, count))
 
@@ -80,9 +86,9 @@ def voxels_of(phantom: Phantom, backend: Backend, larmor: float, initial: Array 
     return Voxels(
         position=xp.permute_dims(real("positions"), (1, 0)),
         frequency=real("b0") + real("chemical_shift") * (1e-6 * larmor),
-        r1=1 / real("t1"),
-        r2=1 / real("t2"),
-        r2dash=1 / real("t2dash"),
+        r1=rate("t1"),
+        r2=rate("t2"),
+        r2dash=rate("t2dash"),
         diffusion=real("diffusion"),
         b1=channels(phantom.b1),
         weight=weight,

@@ -347,3 +347,15 @@ def test_the_centre_of_a_real_off_centre_scan(shared):
     result = ideal(pdgx.read_sequence(shared / "samples/gammastar/flash_3slices_offcentre_raw.json"))
     centres = [[0.02, 0.03, z, 1] for z in (0.005, 0.01, 0.015)]
     np.testing.assert_allclose(result.affine() @ [16, 16, 0, 1], centres, atol=1e-5)
+
+
+def test_spokes_excited_under_their_own_readout_gradient_make_one_image():
+    angles = np.linspace(0, 2 * np.pi, 48, endpoint=False)
+    b1, adc = np.zeros((48, 60), complex), np.zeros((48, 60), bool)
+    b1[:, 5], adc[:, 6:38] = 500.0, True
+    gradients = 2e5 * np.repeat(np.column_stack([np.cos(angles), np.sin(angles), 0 * angles]), 60, axis=0)
+    sequence = pdgx.sequence_from_arrays(b1.ravel(), gradients, adc.ravel(), 1e-5)
+    result = pdgx.simulate(sequence, pdgx.Phantom([[0.03, 0.0, 0.0]], t2=1e-4))
+    image = result.image()
+    brightest = result.affine() @ [*np.unravel_index(image.argmax(), image.shape), 0, 1]
+    np.testing.assert_allclose(brightest[:2], [0.03, 0.0], atol=8e-3)

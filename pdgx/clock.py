@@ -50,9 +50,10 @@ class Clock:
         """Scale the stages' times inside, which may run on several threads, to the wall time."""
         before, outer, start = dict(self.seconds), getattr(self._local, "inner", 0.0), time.perf_counter()
         yield
-        elapsed, counted = time.perf_counter() - start, sum(self.seconds.values()) - sum(before.values())
-        for name, earlier in before.items():
-            self.seconds[name] = earlier + (self.seconds[name] - earlier) * elapsed / max(counted, 1e-12)
+        with self._lock:
+            elapsed, counted = time.perf_counter() - start, sum(self.seconds.values()) - sum(before.values())
+            for name, earlier in before.items():
+                self.seconds[name] = earlier + (self.seconds[name] - earlier) * elapsed / max(counted, 1e-12)
         self._local.inner = outer + elapsed
 
     @contextlib.contextmanager

@@ -93,7 +93,7 @@ def _add_up(job: Job, course: Course, legs: Iterable[Leg], runner: Runner) -> tu
     signal = backend.xp.zeros(shape, dtype=backend.complex, device=backend.device)
     for tensor in job.parameters:  # one that the signal does not depend on still gets its gradient of zero
         signal = signal + 0 * backend.array(backend.xp.sum(tensor), backend.complex)
-    with job.clock.bar("simulating", len(job.values), "voxel") as advance:
+    with job.clock.bar("simulating", len(job.values), "voxel") as advance, job.clock.side_by_side():
         for leg, part in runner(job, course, legs, advance):
             signal = signal if part.signal is None else signal + part.signal
             account.add(leg, part.replayed, part.interpolation_error)

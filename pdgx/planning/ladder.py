@@ -114,8 +114,10 @@ def refine_pulses(trials: Trials, full: Converged, budget: Budget) -> tuple[Tria
     """Time steps are first judged against the flip angles. Where the signal is far weaker, judge them against it."""
     course, outcome, change = trials.course, full.outcome, 0.0
     tips = [tip_of(course.catalogue, each, trials.scouts) for each in range(len(trials.mixer.time_steps))]
-    usual = 0.1 * course.options.tolerance * max(tips, default=0.0) * math.sqrt(course.windows.samples)
-    if course.options.rf_model == "hard" or budget.allowed(outcome, trials) >= usual:
+    energy, allowed = np.sum(np.abs(outcome.seen.signal) ** 2, axis=1, dtype=float), budget.allowed(outcome, trials)
+    lit = energy.sum() ** 2 / (len(energy) * np.sum(energy**2) + 1e-300)  # the share of the samples that hold signal
+    usual = 0.1 * course.options.tolerance * max(tips, default=0.0) * math.sqrt(lit * course.windows.samples)
+    if course.options.rf_model == "hard" or allowed >= min(usual, 0.1 * outcome.seen.norm):
         return trials, full
     while max(trials.mixer.time_steps) < _MOST_TIME_STEPS:
         mixer = replace(trials.mixer, time_steps=tuple(2 * each for each in trials.mixer.time_steps), banks={})

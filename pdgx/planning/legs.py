@@ -1,5 +1,7 @@
 """Legs: the regions of a phantom, each with its route and its part of the tolerance."""
 
+import functools
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -21,6 +23,8 @@ _USUAL_PROBES = 300
 _FOR_DERIVATIVES = 0.1
 """The part of the tolerance that routes get under differentiation: faint pathways can have large derivatives."""
 _COSTLY_SECONDS, _T2_RATIO = 1e-3, 4.0
+_SMALL_GRAPH = 200_000
+"""Edges."""
 _POOL = 0.5
 """The part of the tolerance that faint regions share, in proportion to the signal of those before them."""
 
@@ -63,18 +67,21 @@ def chart_job(job: Job, *, reusable: bool = False, quiet: bool = False) -> Cours
 def plan_legs(
     job: Job, course: Course, purpose: Purpose, kept: Mapping[tuple[int, ...], Route] | None = None
 ) -> Iterator[Leg]:
-    """Plan one region after another, or revisit its `kept` route. Those far from the slices may be planned coarsely."""
+    """Plan each region, or revisit its `kept` route. Those far from the slices may be planned coarsely."""
     with job.clock.stage("spans"):
         regions = regions_of(job, course, purpose) if course.windows.samples else {}
-    energy, tolerance = 0.0, course.options.tolerance * (_FOR_DERIVATIVES if purpose.differentiable else 1)
+    tolerance = course.options.tolerance * (_FOR_DERIVATIVES if purpose.differentiable else 1)
     values = even_out(job.values) if "weight" in purpose.varied else job.values
-    for name, index in regions.items():
+
+    def plan(pool: float, name: tuple[int, ...]) -> tuple[list[Leg], float]:
+        """The legs of a region that may err by `pool` whatever its signal, and that signal's energy."""
         with job.clock.stage("prepass"):
+            index = regions[name]
             weights = crowded_weights(course, values, index)
             stake = mass = float(weights @ weights)
             if values is not job.values:
                 mass = float(np.sum(crowded_weights(course, job.values, index) ** 2))
-            budget = Budget(tolerance, _POOL * tolerance * math.sqrt(energy / len(regions) / stake) if stake else 0.0)
+            budget = Budget(tolerance, pool / math.sqrt(stake) if stake else 0.0)
             voxels = representatives(course, job.host, values, index, weights)
             if purpose.reusable:  # in the next phantom, any of this one's tissues may lie here
                 everywhere = representatives(course, job.host, values, np.arange(len(values)), np.sqrt(values.mass()))
@@ -84,16 +91,24 @@ def plan_legs(
             if route is not None:
                 route = revisit_route(route, course, job.host, voxels, budget, purpose, job.clock)
             route = route or plan_route(course, job.host, voxels, budget, purpose, job.clock)
-        energy += stake * route.norm**2
         leg = Leg(name, index, mass, route)
-        yield from _by_t2(job, course, leg, weights, budget) if purpose == Purpose() else [leg]
+        return _by_t2(job, course, leg, weights, budget) if purpose == Purpose() else [leg], stake * route.norm**2
+
+    # The first region goes alone. Those equally far from the slices then go side by side, if its graph was small.
+    names, energy, largest = list(regions), 0.0, 0
+    for wave in [names[:1], *(list(each) for _, each in itertools.groupby(names[1:], lambda name: name[0]))]:
+        planner = functools.partial(plan, _POOL * tolerance * math.sqrt(energy / max(len(names), 1)))
+        for legs, more in (job.host.map if largest < _SMALL_GRAPH else map)(planner, wave):
+            energy, largest = energy + more, max(largest, len(legs[0].route.graph.parent))
+            yield from legs
 
 
 def _by_t2(job: Job, course: Course, leg: Leg, weights: np.ndarray, budget: Budget) -> list[Leg]:
     """Where a route is costly, the voxels of long T2 that made it so keep it, and the rest get one of their own."""
     route, r2 = leg.route, job.values.r2[leg.index]
     short = r2 > _T2_RATIO * max(r2.min(), 1 / max(course.duration, 1e-6))
-    if route.seconds_per_voxel < _COSTLY_SECONDS or short.sum() < max(len(short) / 2, 100):
+    grown = route.graph.widest > 32 or len(route.nodes) > 4 * len(course.first_nodes)
+    if not grown or route.seconds_per_voxel < _COSTLY_SECONDS or short.sum() < max(len(short) / 2, 100):
         return [leg]
     index, weights = leg.index[short], weights[short]
     mass = float(weights @ weights)

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdgx.backends.base import Backend
-from pdgx.backends.simd import WIDTH
 from pdgx.clock import Clock
 from pdgx.graph.model import Emissions, Graph
 from pdgx.planning import pulses
 from pdgx.planning.course import Course
-from pdgx.planning.ladder import Budget, Converged, capped_graph, converge, refine_nodes, refine_pulses
+from pdgx.planning.jury import before_a_jury
+from pdgx.planning.ladder import Budget, Converged, capped_graph, converge, refine_pulses
 from pdgx.planning.nudges import nudge_scouts
-from pdgx.planning.scouts import add_jury, choose_scouts
+from pdgx.planning.scouts import choose_scouts
 from pdgx.planning.thinning import THINNING_SHARE, thin
 from pdgx.planning.trial import Outcome, Trials
 from pdgx.rf.mixer import Mixer
@@ -22,9 +22,6 @@ from pdgx.signal.batches import Batch, Losses, make_batches
 from pdgx.signal.nodes import Nodes
 from pdgx.signal.terms import Terms
 from pdgx.signal.voxels import Voxels
-
-_JURY, _JURY_WORK = 7 * WIDTH, 4e8
-"""The most voxels in a jury, and the most of their edges times nodes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +106,7 @@ def plan_route(course: Course, host: Backend, voxels: Voxels, budget: Budget, pu
     else:
         trials, full = refine_pulses(trials, converge(trials, budget), budget)
         if purpose == Purpose() and not limits:
-            trials, full = _before_a_jury(trials, full, voxels, budget)
+            trials, full = before_a_jury(trials, full, voxels, budget)
     allowed = budget.allowed(full.outcome, trials)
     truth = full
     if options.rf_model == "taps" and (limits or full.limited_by):
@@ -148,22 +145,6 @@ def revisit_route(
         chosen = thin(trials, outcome, allowed)
     revisited = _route(trials, replace(route.full, outcome=outcome), chosen, voxels, budget, purpose)
     return replace(revisited, merge_grid=route.merge_grid)
-
-
-def _before_a_jury(trials: Trials, full: Converged, voxels: Voxels, budget: Budget) -> tuple[Trials, Converged]:
-    """Bring in more voxels where merged states interfere differently in each, as in the bands of bSSFP."""
-    graph, nodes, scouts = full.outcome.graph, full.outcome.nodes, trials.scouts
-    count = min(len(voxels) - len(scouts), _JURY, int(_JURY_WORK / (len(graph.parent) * len(nodes) + 1)))
-    if count < 1 or len(scouts) < WIDTH:
-        return trials, full
-    spread = np.append(np.ptp(scouts.position, axis=1), np.ptp(scouts.frequency))
-    if not np.any((np.abs(graph.offset) @ spread) * graph.magnitude > 0.02 * graph.peak):
-        return trials, full
-    jury = Trials(
-        trials.course, trials.backend, trials.mixer, *add_jury(scouts, trials.shares, voxels, count), trials.clock
-    )
-    outcome, change = refine_nodes(jury, jury.run(graph, full.outcome.terms, nodes), budget)
-    return jury, replace(full, outcome=outcome, error=math.hypot(full.error, change))
 
 
 def _scouts(course: Course, host: Backend, voxels: Voxels, purpose: Purpose) -> tuple[Voxels, np.ndarray]:

@@ -60,12 +60,3 @@ def choose_scouts(course: Course, host: Backend, voxels: Voxels, *, margin: bool
     scouts = voxels[np.tile(chosen, 2)]
     factor = np.concatenate([np.ones(len(chosen)), 1 + 0.1 * (-1.0) ** np.arange(len(chosen))])
     return replace(scouts, b1=scouts.b1 * factor), np.tile(shares, 2) / 2
-
-
-def add_jury(scouts: Voxels, shares: np.ndarray, voxels: Voxels, count: int) -> tuple[Voxels, np.ndarray]:
-    """The scouts, then `count` voxels drawn by weight from across the range of T2, and the shares of all."""
-    order = np.argsort(voxels.r2, kind="stable")
-    mass = np.cumsum(voxels.mass()[order])
-    drawn = voxels[order[np.searchsorted(mass, (np.arange(count) + 0.5) / count * mass[-1])]]
-    joined = {name: np.concatenate([own, drawn.arrays[name]], axis=-1) for name, own in scouts.arrays.items()}
-    return replace(scouts, **joined), np.append(shares * len(scouts), np.ones(count)) / (len(scouts) + count)

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from pdgx.backends.kernel_cache import kernel
 from pdgx.backends.numba_states import FREQUENCY, R2, R2DASH
-from pdgx.backends.simd import WIDTH, kernel
+from pdgx.backends.simd import WIDTH
 
 _POINTS = chebyshev.chebpts1(WIDTH)
 _ANALYSIS = np.linalg.inv(chebyshev.chebvander(_POINTS, WIDTH - 1))

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from pdgx.backends.base import Backend
-from pdgx.backends.simd import WIDTH, inlined, kernel, load, store
+from pdgx.backends.kernel_cache import kernel
+from pdgx.backends.simd import WIDTH, inlined, load, store
 from pdgx.rf.bank import Bank
 from pdgx.rf.bloch import Spins
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from pdgx.backends.base import Backend
-from pdgx.backends.simd import WIDTH, cast, exp, inlined, kernel, load, padded, phasor, sqrt, store
+from pdgx.backends.kernel_cache import kernel
+from pdgx.backends.simd import WIDTH, cast, exp, inlined, load, padded, phasor, sqrt, store
 from pdgx.rf.bloch import Spins, TimeSteps
 
 

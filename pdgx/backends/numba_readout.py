@@ -6,6 +6,7 @@ import numpy as np
 
 from pdgx.backends.base import Backend
 from pdgx.backends.folding import fold_track
+from pdgx.backends.kernel_cache import kernel
 from pdgx.backends.numba_states import DIFFUSION, FREQUENCY, R2, R2DASH, X, Y, Z, cycles_at, pack_lanes, row_of
 from pdgx.backends.simd import (
     WIDTH,
@@ -14,7 +15,6 @@ from pdgx.backends.simd import (
     cast,
     exp,
     inlined,
-    kernel,
     load,
     load_complex,
     padded,

@@ -3,8 +3,9 @@
 import numpy as np
 
 from pdgx.backends.base import Backend
+from pdgx.backends.kernel_cache import kernel
 from pdgx.backends.numba_states import BLOCK, R1, R2, channel_turns, evolve, gather, pack_lanes, rephase, row_of
-from pdgx.backends.simd import WIDTH, add_complex, aligned, cast, exp, kernel, load, padded
+from pdgx.backends.simd import WIDTH, add_complex, aligned, cast, exp, load, padded
 from pdgx.graph.model import SOURCE, Emissions, Graph
 from pdgx.signal.voxels import Voxels
 

@@ -3,8 +3,6 @@
 LLVM splits the vector over whatever registers the processor has, so the kernels are portable. Vectors support
 + - * / with each other and with scalars. Offsets count elements from the start of a C-contiguous array and are
 not checked.
-
-Numba's cache watches only the file that defines a kernel: after editing this one, delete the `__pycache__` folders.
 """
 
 import math
@@ -21,12 +19,9 @@ from numba.extending import models, overload, register_model
 
 WIDTH = 16
 
-kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
-"""The decorator of every compiled function: cached on disk, and free to run on several threads."""
-
 _INLINE: dict[str, Any] = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
 inlined: Any = numba.njit(error_model="numpy", **_INLINE)
-"""The decorator of their inner parts. These allocate nothing, so threads need not contend for reference counts."""
+"""The decorator of kernels' inner parts. These allocate nothing, so threads need not contend for reference counts."""
 
 intrinsic: Any = numba.extending.intrinsic
 """Typed as anything, since an intrinsic is called without its first parameter."""

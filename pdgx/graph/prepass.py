@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pdgx.backends.kernel_cache import kernel
 from pdgx.backends.numba_states import BLOCK, R1, R2, channel_turns, evolve, gather, pack_lanes, rephase, row_of
-from pdgx.backends.simd import WIDTH, cast, exp, inlined, kernel, load, padded, store, total
+from pdgx.backends.simd import WIDTH, cast, exp, inlined, load, padded, store, total
 from pdgx.graph.model import RELAXED, SOURCE, Graph
 from pdgx.graph.spawning import merge, spawn
 from pdgx.rf.channels import CHANNELS

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from pdgx.backends.simd import inlined, kernel
+from pdgx.backends.kernel_cache import kernel
+from pdgx.backends.simd import inlined
 from pdgx.graph.model import RELAXED, SOURCE
 from pdgx.rf.channels import CHANNELS, MP, MZ, PP, PZ, SP, SZ, ZP, ZZ
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdgx.backends.simd import kernel
+from pdgx.backends.kernel_cache import kernel
 from pdgx.signal.geometry import Geometry
 
 

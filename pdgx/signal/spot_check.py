@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pdgx.backends.kernel_cache import kernel
 from pdgx.backends.numba_states import DIFFUSION, R2, R2DASH, cycles_at, pack_lanes, row_of
-from pdgx.backends.simd import WIDTH, add_complex, cast, exp, inlined, kernel, load, load_complex, padded, phasor, total
+from pdgx.backends.simd import WIDTH, add_complex, cast, exp, inlined, load, load_complex, padded, phasor, total
 from pdgx.graph.model import Graph
 from pdgx.indexing import expand, starts_of
 from pdgx.signal.geometry import SINC_CUTOFF

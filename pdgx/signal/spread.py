@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdgx.backends.simd import kernel
+from pdgx.backends.kernel_cache import kernel
 
 
 def spread_out(points: np.ndarray, seeds: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

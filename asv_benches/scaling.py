@@ -1,6 +1,7 @@
 """How time and memory grow with voxels, repetitions, slices and coils."""
 
 import functools
+import timeit
 import tracemalloc
 
 import numpy as np
@@ -9,7 +10,7 @@ import pdgx
 from pdgx import sequences
 from pdgx.phantom.coils import receive_array
 
-from .inputs import best_time, brain, roughened, sequence_file
+from .inputs import brain, roughened, sequence_file
 
 
 def _flash_on_brain():
@@ -44,15 +45,21 @@ _CASES = {
 """For each case, the small and the large work."""
 
 
-def _measure(build):
-    """Seconds, and the peak of the memory that one simulation allocates."""
-    run = functools.partial(pdgx.simulate, *build())
-    seconds = best_time(run, patience=10.0)
+def _working_memory(run):
+    """The peak of what one simulation allocates."""
     tracemalloc.start()
     run()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return seconds, peak
+    return peak
+
+
+def _measure(builds):
+    """Seconds and bytes for the small and the large work. They take turns, so that a slow spell meets both."""
+    runs = [functools.partial(pdgx.simulate, *build()) for build in builds]
+    peaks = [_working_memory(run) for run in runs]
+    rounds = [[timeit.timeit(run, number=1) for run in runs] for _ in range(5)]
+    return list(zip(np.min(rounds, axis=0).tolist(), peaks, strict=True))
 
 
 class Scaling:
@@ -61,7 +68,8 @@ class Scaling:
     timeout = 900
 
     def setup_cache(self):
-        return {case: [_measure(build) for build in builds] for case, builds in _CASES.items()}
+        pdgx.simulate(*_flash_on_brain())  # loads the kernels
+        return {case: _measure(builds) for case, builds in _CASES.items()}
 
     def track_time(self, measured, case):
         return measured[case][1][0]

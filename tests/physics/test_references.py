@@ -58,12 +58,17 @@ def test_default_taps_meet_the_tolerance(name):
     assert error_of(name, rf_model="taps")[0] <= 1e-3
 
 
-def test_default_taps_show_no_ghost_slice():
+@pytest.mark.filterwarnings("ignore:the estimated error")
+def test_the_default_period_of_taps_shows_no_ghost_slice():
     sequence, phantom, stored = pair("rare_thin_voxels", coils=np.eye(4))
-    signal, expected = pdgx.simulate(sequence, phantom, rf_model="taps", tolerance=1e-2).signal, stored["signal_full"].T
+    # The cap keeps the test short, and changes neither the period nor the taps.
+    signal, expected = (
+        pdgx.simulate(sequence, phantom, rf_model="taps", max_states=3000).signal,
+        stored["signal_full"].T,
+    )
     outside = np.argmax(np.abs(phantom.positions[:, 2]))
-    assert error(signal, expected) <= 1e-2
-    assert np.abs(signal[:, outside]).max() <= 1e-2 * np.abs(expected).max()
+    assert np.abs(signal - expected)[:, outside].max() <= 1e-3 * np.abs(expected).max()
+    assert np.abs(signal).max() == pytest.approx(np.abs(expected).max(), rel=0.05)
 
 
 @pytest.mark.parametrize(

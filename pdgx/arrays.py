@@ -34,4 +34,5 @@ def to_numpy(value: Array) -> np.ndarray:
 
 def needs_gradient(value: object) -> bool:
     """Whether `value` is a Torch tensor that records gradients. Under `torch.no_grad` none does."""
-    return bool(getattr(value, "requires_grad", False)) and sys.modules["torch"].is_grad_enabled()
+    torch = sys.modules.get("torch")
+    return bool(getattr(value, "requires_grad", False)) and (torch is None or torch.is_grad_enabled())

@@ -96,3 +96,17 @@ def test_a_background_voxel_with_clamped_times_changes_nothing():
     assert (
         error(pdgx.simulate(sequence, clamped).signal, pdgx.simulate(sequence, phantom, tolerance=1e-5).signal) <= 1e-3
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_small_region_of_voxels_that_are_all_unlike(seed):
+    script, random, count = Script(), np.random.default_rng(seed), 60
+    for repetition in range(2):
+        script.wait_until(0.3 * repetition)
+        for axis, crusher in (("x", 300), ("y", 900), ("z", 300)):
+            script.excite(90, 0.02, axis)
+            script.dephase(crusher, "x")
+        script.block(Adc(32, 2e-3))
+    fields = {"t2": np.exp(random.uniform(-5, -1.3, count)), "b0": random.normal(0, 100, count)}
+    fields |= {"t1": random.uniform(0.3, 4, count), "b1": random.uniform(0.3, 1.6, count), "pd": random.random(count)}
+    assert_like_a_tight_run(script.sequence(), pdgx.Phantom(cloud(count, 0.012, seed), voxel_size=4e-3, **fields))

@@ -5,27 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pdgx.backends.base import Backend
+from pdgx.backends.select import device_name
 from pdgx.errors import warn
 from pdgx.job import Job
+from pdgx.options import REMEDIES
 from pdgx.planning.course import Course
 from pdgx.planning.legs import Leg
 from pdgx.report import Report
 
 _DEEPEST_CANCELLATION = 1e-3
-_REMEDIES = {
-    "max_states": "raise max_states",
-    "max_memory": "raise max_memory",
-    "tap_energy": "lower tap_energy",
-    "slice_padding": "raise slice_padding",
-}
-
-
-def device_name(backend: Backend) -> str:
-    """A back end's device, as `device=` takes it."""
-    if backend.name == "cupy":
-        return f"cuda:{backend.device.id}"
-    return repr(backend.device).split("'")[1] if backend.name == "strict" else str(backend.device)
 
 
 @dataclass
@@ -83,14 +71,15 @@ class Account:
                 "positions (in m), and the pulses' frequencies and amplitudes, b1 and pd."
             )
         elif estimate > tolerance:
-            remedies = [text for name, text in _REMEDIES.items() if name in self.limited_by]
+            remedies = [text for name, text in REMEDIES.items() if name in self.limited_by]
             if backend.dtype == "float32" and tolerance < 1e-4:
                 remedies.append("use dtype='float64'")
             if job.options.rf_model == "taps":
                 remedies.append("use rf_model='profile'")
             advice = " or ".join([*remedies, "raise tolerance"])
             warn(f"the estimated error is {estimate:.1e}, above the tolerance of {tolerance:g}; {advice}.")
-        ran = {"backend": backend.name, "device": device_name(backend), "dtype": backend.dtype, "tolerance": tolerance}
+        device = device_name(backend.name, backend.device)
+        ran = {"backend": backend.name, "device": device, "dtype": backend.dtype, "tolerance": tolerance}
         options = job.options.model_copy(update=ran)
         return Report(options=options, error_estimate=estimate, sizes=self.sizes, seconds=job.clock.seconds)
 

@@ -42,13 +42,14 @@ def run_leg(job: Job, course: Course, leg: Leg, advance: Callable[[int], object]
         advance(len(leg.index))
         return Part(None)
     replayer = Replayer(route, replace(route.mixer, catalogue=course.live), job.backend, job.clock)
+    interpolates = job.options.interpolate and not job.purpose(course).differentiable
+    host = Replayer(route, route.mixer, job.host, job.clock) if interpolates else None
     signal, replayed, energy = None, 0, 0.0
     for block in np.array_split(leg.index, 1 + len(leg.index) // _BLOCK_VOXELS):
         with job.clock.stage("readout"):
             index = replayer.along_the_readout(job.values, block)
-        if job.options.interpolate and not job.purpose(course).differentiable:
+        if host is not None:
             with job.clock.stage("interpolation"):
-                host = Replayer(route, route.mixer, job.host, job.clock)
                 division = interpolate(course, replayer, host, job.values, index)
         else:
             division = replay_all(replayer, index)

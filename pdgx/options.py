@@ -9,6 +9,14 @@ from pdgx.errors import PdgxError
 RfModel = Literal["profile", "taps", "local", "hard"]
 BackendName = Literal["auto", "numba", "numpy", "strict", "torch", "triton", "cupy"]
 
+REMEDIES = {
+    "max_states": "raise max_states",
+    "max_memory": "raise max_memory",
+    "tap_energy": "lower tap_energy",
+    "slice_padding": "raise slice_padding",
+}
+"""The options that can keep the tolerance from being met, and what a warning advises for each."""
+
 
 class Options(BaseModel):
     """Every keyword of `pdgx.simulate` that can change the signal."""
@@ -43,6 +51,11 @@ class Options(BaseModel):
             if getattr(self, name) is not None and self.rf_model != "taps":
                 raise ValueError(f"{name} applies to rf_model='taps' only, not to {self.rf_model!r}")
         return self
+
+
+def user_limits(options: Options) -> list[str]:
+    """Those of the `REMEDIES` that are set. The cap on memory always is, so it does not count."""
+    return [name for name in REMEDIES if name != "max_memory" and getattr(options, name) is not None]
 
 
 def parse_options(keywords: dict[str, Any]) -> Options:

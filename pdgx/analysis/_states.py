@@ -16,12 +16,12 @@ from pdgx.graph.model import RELAXED, Emissions, Graph
 from pdgx.graph.prepass import Limits
 from pdgx.indexing import distinct, expand, starts_of
 from pdgx.job import Job
+from pdgx.options import REMEDIES, user_limits
 from pdgx.planning.course import Course
 from pdgx.planning.trial import Trials
 from pdgx.signal.nodes import Nodes
 from pdgx.signal.voxels import Voxels
 
-_LIMITS = {"max_states": "raise max_states", "tap_energy": "lower tap_energy", "slice_padding": "raise slice_padding"}
 _MOST_LEVELS, _MOST_NODES = 8, 8192
 
 Reading = tuple[np.ndarray, int, float]
@@ -50,7 +50,7 @@ def read_line(job: Job, line: Voxels, averaged: np.ndarray) -> Reading:
 def _checked(job: Job, read: Callable[[Job, Course], Reading]) -> Reading:
     """Read, and warn of a missed tolerance. A run under the user's limits is measured against one without them."""
     options = job.options
-    limits = [name for name in _LIMITS if getattr(options, name) is not None]
+    limits = user_limits(options)
     with serial_blas:
         values, states, error = read(job, course_of(job))
         if limits:
@@ -59,7 +59,7 @@ def _checked(job: Job, read: Callable[[Job, Course], Reading]) -> Reading:
             truth, _, rest = read(free, course_of(free, quiet=True))
             error = math.hypot(_distance(values, truth), rest)
     if error > options.tolerance:
-        advice = " or ".join([*([_LIMITS[name] for name in limits] or ["raise max_memory"]), "raise tolerance"])
+        advice = " or ".join([*(REMEDIES[name] for name in limits or ["max_memory"]), "raise tolerance"])
         warn(f"the magnetisation may be off by {error:.1e}, above the tolerance of {options.tolerance:g}; {advice}.")
     return values, states, error
 

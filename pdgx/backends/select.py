@@ -31,7 +31,7 @@ def select_backend(name: str, device: str | None, dtype: str, arrays: Iterable[A
         name, device = _automatic(device, arrays)
     elif device is None and name in ("torch", "triton", "cupy", "strict"):
         library = {"triton": "torch", "strict": "array_api_strict"}.get(name, name)
-        device = next((_device_name(array) for array in arrays if library_of(array) == library), None)
+        device = next((device_name(library, array.device) for array in arrays if library_of(array) == library), None)
     if name != "torch" and any(map(needs_gradient, arrays)):
         raise PdgxError(f"backend={name!r} cannot differentiate; use backend='torch', or detach the tensors.")
     backend = _BUILDERS[name](device, dtype)
@@ -57,17 +57,18 @@ def _has_tangent(array: Array) -> bool:
     return importlib.import_module("torch").autograd.forward_ad.unpack_dual(array).tangent is not None
 
 
-def _device_name(array: Array) -> str:
-    if library_of(array) == "cupy":
-        return f"cuda:{array.device.id}"
-    return str(array.device) if library_of(array) == "torch" else repr(array.device).split("'")[1]
+def device_name(library: str, device: Any) -> str:
+    """The device of an array library or of a back end, as `device=` takes it."""
+    if library == "cupy":
+        return f"cuda:{device.id}"
+    return repr(device).split("'")[1] if library.endswith("strict") else str(device)
 
 
 def _automatic(device: str | None, arrays: list[Array]) -> tuple[str, str | None]:
     """Gradients need Torch. Otherwise the first array's library is kept, if it can run on the device."""
     first = next(filter(needs_gradient, arrays), next(filter(is_foreign, arrays), None))
     if first is not None:
-        library, device = library_of(first), device or _device_name(first)
+        library, device = library_of(first), device or device_name(library_of(first), first.device)
         if library == "torch":
             fused = device.startswith("cuda") and not needs_gradient(first) and _installed("triton")
             return "triton" if fused else "torch", device

@@ -9,6 +9,7 @@ import numpy as np
 from pdgx.backends.base import Backend
 from pdgx.clock import Clock
 from pdgx.graph.model import Emissions, Graph
+from pdgx.options import user_limits
 from pdgx.planning import pulses
 from pdgx.planning.course import Course
 from pdgx.planning.jury import before_a_jury
@@ -100,7 +101,7 @@ def plan_route(course: Course, host: Backend, voxels: Voxels, budget: Budget, pu
     """Try every choice on scouts drawn from `voxels`."""
     options, (scouts, shares) = course.options, _scouts(course, host, voxels, purpose)
     trials = _trials(course, host, scouts, shares, voxels, clock)
-    limits = {name for name in ("max_states", "tap_energy", "slice_padding") if getattr(options, name) is not None}
+    limits = set(user_limits(options))
     if options.rf_model == "taps" and options.max_states:
         full = Converged(capped_graph(trials, budget, options.max_states, course.first_nodes, 1.0), 0.0, 1.0)
     else:

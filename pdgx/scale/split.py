@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pdgx.account import device_name
 from pdgx.arrays import to_numpy
-from pdgx.backends.select import select_backend
+from pdgx.backends.select import device_name, select_backend
 from pdgx.backends.threads import serial_blas
 from pdgx.clock import Clock
 from pdgx.engine import Part, run, run_leg
@@ -80,7 +79,7 @@ def run_share(setting: _Setting, leg: Leg, values: Voxels) -> _Reply:
         )
         part = run_leg(job, setting.course, leg, lambda _: None)
         part = replace(part, signal=to_numpy(part.signal))
-    return _Reply(part, leg.mass, clock.seconds, (backend.name, device_name(backend)), warnings)
+    return _Reply(part, leg.mass, clock.seconds, (backend.name, device_name(backend.name, backend.device)), warnings)
 
 
 class _Splitter:

@@ -17,7 +17,7 @@ from pdgx.compute.backend import Backend
 from pdgx.compute.threads import ordered_map, thread_count
 from pdgx.errors import PdgxError, warn
 from pdgx.graph.replay import replay
-from pdgx.rf import bank, bloch, exchange
+from pdgx.rf import bank, bloch, exchange, grid
 from pdgx.signal.readout import readout, sum_terms
 
 _PORTABLE: dict[str, Any] = {
@@ -27,6 +27,7 @@ _PORTABLE: dict[str, Any] = {
     "sum_terms": sum_terms,
     "readout": readout,
     "look_up": bank.look_up,
+    "transitions": grid.transitions,
     "propagate_pools": exchange.propagate_pools,
     "exponentials": exchange.exponentials,
 }
@@ -138,7 +139,7 @@ def _numpy(device: str | None, dtype: str) -> Backend:
 
 
 def _numba(device: str | None, dtype: str) -> Backend:
-    from pdgx.backends import numba_bank, numba_bloch, numba_exchange, numba_readout, numba_replay
+    from pdgx.backends import numba_bank, numba_bloch, numba_exchange, numba_pulses, numba_readout, numba_replay
 
     _host_only("numba", device)
     return Backend(
@@ -152,6 +153,7 @@ def _numba(device: str | None, dtype: str) -> Backend:
         sum_terms=numba_readout.sum_terms,
         readout=numba_readout.readout,
         look_up=numba_bank.look_up,
+        transitions=numba_pulses.transitions,
         propagate_pools=numba_exchange.propagate_pools,
         exponentials=numba_exchange.exponentials,
         map=ordered_map,

@@ -25,7 +25,7 @@ from pdgx.backends.torch_checkpoint import (
 )
 from pdgx.compute.backend import Backend
 from pdgx.graph.model import Playback
-from pdgx.rf import exchange
+from pdgx.rf import exchange, grid
 from pdgx.rf.bank import look_up
 from pdgx.signal.rows import Rows
 from pdgx.voxels.model import Voxels
@@ -70,6 +70,7 @@ def recording(kernels: Backend, adjoints: Adjoints | None) -> Recording:
     """The back end that differentiates by some adjoints, or without them by recording the Array-API versions."""
     own: dict[str, Any] = {"xp": xp, "device": torch.device(kernels.device), "map": map, "workers": 1}
     own |= {"checkpoint": checkpoint, "kernels": kernels, "adjoints": adjoints or PORTABLE}
+    own |= {"transitions": grid.transitions}  # through the operations that have adjoints
     if adjoints is not None:
         own |= {name: functools.partial(_call, name) for name in _OPERATIONS if name != "timed_replay"}
         own |= {"look_up": look_up, "propagate_pools": exchange.propagate_pools, "exponentials": exchange.exponentials}

@@ -12,7 +12,7 @@ from pdgx.adjoints import bloch
 from pdgx.adjoints.model import Adjoints, Cotangents
 from pdgx.backends.torch_adjoints import PORTABLE
 from pdgx.compute.backend import Backend
-from pdgx.rf import exchange
+from pdgx.rf import exchange, grid
 from pdgx_triton import bloch_adjoint, replay_adjoint
 from pdgx_triton.bank import look_up
 from pdgx_triton.bloch import relax, rotate
@@ -79,6 +79,7 @@ def backend_on(device: Device) -> Backend:
         sum_terms=operation(sum_terms),
         readout=operation(readout),
         look_up=operation(look_up),
+        transitions=grid.transitions,
         propagate_pools=exchange.propagate_pools,
         exponentials=exchange.exponentials,
         scope=scope,

@@ -30,7 +30,7 @@ class Backend:
     xp: Any
     device: Any
     dtype: str
-    """Precision of the states and the readout. Pulses and phases are always computed in float64."""
+    """Precision of the states and the readout. Phases are computed in float64, and so are pulses that need it."""
     rotate: Callable[..., Array]
     """See `pdgx.rf.bloch.rotate`."""
     relax: Callable[..., Array]
@@ -43,6 +43,8 @@ class Backend:
     """See `pdgx.signal.readout.readout`."""
     look_up: Callable[..., Array]
     """See `pdgx.rf.bank.look_up`."""
+    transitions: Callable[..., Array]
+    """See `pdgx.rf.grid.transitions`."""
     propagate_pools: Callable[..., Array]
     """See `pdgx.rf.exchange.propagate_pools`."""
     exponentials: Callable[..., Array]

@@ -15,7 +15,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
 
@@ -143,15 +143,31 @@ def load_complex(_: Any, array: Any, offset: Any) -> Any:
     return types.UniTuple(vector, 2)(array, offset), emit
 
 
+def _interleaved(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
+    """The address and the complex numbers, for the arguments (array, offset, real, imaginary)."""
+    vector = _vector_like(signature.args[0])
+    parts = [_convert(context, builder, arguments[i], signature.args[i], vector) for i in (2, 3)]
+    both = _shuffle(builder, parts[0], parts[1], [i // 2 + WIDTH * (i % 2) for i in range(2 * WIDTH)])
+    return _address(context, builder, signature, arguments, _llvm(vector, 2 * WIDTH)), both
+
+
+@intrinsic
+def store_complex(_: Any, array: Any, offset: Any, real: Any, imaginary: Any) -> Any:
+    """Write WIDTH complex numbers."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address, both = _interleaved(context, builder, signature, arguments)
+        builder.store(both, address, align=4)
+
+    return types.void(array, offset, real, imaginary), emit
+
+
 @intrinsic
 def add_complex(_: Any, array: Any, offset: Any, real: Any, imaginary: Any) -> Any:
     """Add to WIDTH complex numbers in place."""
-    vector = _vector_like(array)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments, _llvm(vector, 2 * WIDTH))
-        parts = [_convert(context, builder, arguments[i], signature.args[i], vector) for i in (2, 3)]
-        both = _shuffle(builder, parts[0], parts[1], [i // 2 + WIDTH * (i % 2) for i in range(2 * WIDTH)])
+        address, both = _interleaved(context, builder, signature, arguments)
         builder.store(builder.fadd(builder.load(address, align=4), both), address, align=4)
 
     return types.void(array, offset, real, imaginary), emit
@@ -205,43 +221,71 @@ def exp(_: Any, x: Any) -> Any:
     return x(x), emit
 
 
+def _half_turn(vector: Vector, odd: int) -> list[float]:
+    """The series in x² of cos(π·x), or of sin(π·x) / x, exact to rounding for |x| up to one half."""
+    terms = range(7 if vector.dtype == types.float32 else 11)
+    return [(-1) ** n * math.pi ** (2 * n + odd) / math.factorial(2 * n + odd) for n in terms]
+
+
+def _phasor(context: Any, builder: Any, cycles: Any, source: Vector, target: Vector) -> list[Any]:
+    x = _convert(context, builder, builder.fsub(cycles, _call(builder, "rint", cycles)), source, target)
+    half_cosine, ratio = (_polynomial(builder, builder.fmul(x, x), _half_turn(target, odd)) for odd in (0, 1))
+    half_sine = builder.fmul(x, ratio)
+    twice = builder.fadd(half_sine, half_sine)
+    cosine = builder.fsub(_constant(x.type, 1.0), builder.fmul(twice, half_sine, flags=_FUSED), flags=_FUSED)
+    return [cosine, builder.fmul(twice, half_cosine)]
+
+
 @intrinsic
 def phasor(_: Any, cycles: Any, like: Any) -> Any:
     """cos and sin of 2π·cycles in the precision of `like`; whole cycles are removed before precision is lost."""
     vector = _vector_like(like)
-    terms = range(7 if vector.dtype == types.float32 else 11)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        fraction = builder.fsub(arguments[0], _call(builder, "rint", arguments[0]))
-        x = _convert(context, builder, fraction, cycles, vector)
-        square = builder.fmul(x, x)
-        odd, even = ([(-1) ** n * math.pi ** (2 * n + p) / math.factorial(2 * n + p) for n in terms] for p in (1, 0))
-        half_sine, half_cosine = builder.fmul(x, _polynomial(builder, square, odd)), _polynomial(builder, square, even)
-        twice = builder.fadd(half_sine, half_sine)
-        cosine = builder.fsub(_constant(x.type, 1.0), builder.fmul(twice, half_sine, flags=_FUSED), flags=_FUSED)
-        return context.make_tuple(builder, signature.return_type, [cosine, builder.fmul(twice, half_cosine)])
+        both = _phasor(context, builder, arguments[0], cycles, vector)
+        return context.make_tuple(builder, signature.return_type, both)
 
     return types.UniTuple(vector, 2)(cycles, like), emit
 
 
+@intrinsic
+def spinor(_: Any, square: Any) -> Any:
+    """cos(π·c) and sin(π·c) / c for a turn by c cycles, from c². Up to half a cycle, a short series gives both."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, kind = arguments[0], arguments[0].type
+        beyond = builder.bitcast(builder.fcmp_ordered(">", value, _constant(kind, 0.25)), ir.IntType(WIDTH))
+        with builder.if_else(builder.icmp_unsigned("!=", beyond, beyond.type(0)), likely=False) as (far, near):
+            with far:
+                cycles = _call(builder, "sqrt", builder.fadd(value, _constant(kind, 1e-24)))
+                cosine, sine = _phasor(context, builder, builder.fmul(cycles, _constant(kind, 0.5)), square, square)
+                general, far_block = (cosine, builder.fdiv(sine, cycles)), builder.block
+            with near:
+                series, near_block = [_polynomial(builder, value, _half_turn(square, p)) for p in (0, 1)], builder.block
+        results = [builder.phi(kind), builder.phi(kind)]
+        for result, first, second in zip(results, general, series, strict=True):
+            result.add_incoming(first, far_block)
+            result.add_incoming(second, near_block)
+        return context.make_tuple(builder, signature.return_type, results)
+
+    return types.UniTuple(square, 2)(square), emit
+
+
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        vector = left if isinstance(left, Vector) else right
+    """Lower operators in place. As overloads, each pair of types would be compiled as a function of its own."""
 
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            values = [_convert(context, builder, *pair, vector) for pair in zip(arguments, signature.args, strict=True)]
-            return getattr(builder, instruction)(*values, flags=_FUSED)
+    def result(left: Any, right: Any) -> Vector | None:
+        return next((each for each in (left, right) if isinstance(each, Vector)), None)
 
-        return vector(left, right), emit
-
-    def resolve(left, right):  # type: ignore[no-untyped-def]  # Numba wants the two signatures to be equal
-        if isinstance(left, Vector) or isinstance(right, Vector):
-            return lambda left, right: apply(left, right)
-        return None
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        values = [_convert(context, builder, *pair, signature.return_type) for pair in pairs]
+        return getattr(builder, instruction)(*values, flags=_FUSED)
 
     for each in operators:
-        overload(each)(resolve)
+        type_callable(each)(lambda _: result)
+        for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(each, *pair)(emit)
 
 
 _define("fadd", operator.add, operator.iadd)

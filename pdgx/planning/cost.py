@@ -12,8 +12,9 @@ EDGE = 0.2e-9
 """One edge on one lane. An emission, or a row of coefficients, costs about the same."""
 STATE = 1.5e-9
 """The decay and the bookkeeping of one state of one voxel."""
-TIME_STEP, SOLVE = 8e-9, 1e-7
-"""One time step of one lane's Bloch solve; and the rest of a solve, or a look into a bank."""
+TIME_STEP, SOLVE, LOOK_UP = 3.5e-9, 2e-8, 1e-7
+"""One time step of one lane's Bloch solve in single precision, which is half of one in double; the rest of a solve;
+and a look into a bank."""
 TERM = 1.5e-9
 """The phase and decay of one term, or of one sample of a wave, for one voxel."""
 PRODUCT = 0.15e-9
@@ -65,7 +66,8 @@ def replay_seconds(graph: Graph, operator: RfOperator, nodes: int, frequencies: 
     """The pulses and the replay of one voxel."""
     table = operator.pulse_table
     points = np.array([nodes if taps is None else len(taps.grid) for taps in operator.taps])
-    each = np.array([SOLVE + TIME_STEP * n * (i not in operator.banks) for i, n in enumerate(operator.time_steps)])
+    steps = [count * (1 if i in operator.single else 2) for i, count in enumerate(operator.time_steps)]
+    each = np.array([LOOK_UP if i in operator.banks else SOLVE + TIME_STEP * n for i, n in enumerate(steps)])
     each *= operator.pools**2
     own = operator.solves[1][1:] * (operator.solved_rows[1:] > 0)
     solved = np.bincount(table.signature, own, minlength=len(each))

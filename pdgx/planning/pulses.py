@@ -22,6 +22,10 @@ _TRIED_NODES, _TRIED_VARIANTS = 12, 32
 """On which time steps are tried, and on which the taps' energy is taken."""
 _FEWEST_STEPS, _MOST_STEPS = 8, 2**15
 """Of a shaped pulse. Fewer than the former could miss a lobe of the waveform twice."""
+_AIM = 0.8
+"""The share of the allowed error that a count between two doublings aims at."""
+_ROUNDING_PER_CYCLE, _ROUNDING_PER_STEP = 1e-6, 2e-8
+"""The most that single precision leaves in a transition, for each cycle of a spin's precession and each time step."""
 _WEAK_TIP = 0.1
 """Up to this, a pulse hardly changes Mz."""
 _TIP_PER_RADIAN, _FAINTEST_TIP = 0.7, 1e-3
@@ -44,13 +48,14 @@ def choose_operator(prepared: PreparedSequence, backend: Backend, probes: Voxels
     )
     if model.instant:
         return operator
-    backend = replace(backend, dtype="float64")
     if model.has_taps:
         operator = _with_all_taps(prepared, operator, position)
-    operator = replace(
-        operator, time_steps=tuple(_time_steps(prepared, backend, operator, probes, i) for i in range(count))
-    )
-    return _with_strong_taps(prepared, backend, operator, probes) if model.has_taps else operator
+    found = [_time_steps(prepared, backend, operator, probes, signature) for signature in range(count)]
+    single = frozenset(signature for signature, (_, bears) in enumerate(found) if bears)
+    operator = replace(operator, time_steps=tuple(steps for steps, _ in found), single=single)
+    if model.has_taps:
+        return _with_strong_taps(prepared, replace(backend, dtype="float64"), operator, probes)
+    return operator
 
 
 def _amplitudes(prepared: PreparedSequence, voxels: Voxels) -> dict[int, np.ndarray]:
@@ -92,42 +97,59 @@ def tip_of(pulse_table: PulseTable, signature: int, voxels: Voxels) -> float:
 
 def _time_steps(
     prepared: PreparedSequence, backend: Backend, operator: RfOperator, probes: Voxels, signature: int
-) -> int:
+) -> tuple[int, bool]:
+    """The time steps of a signature, and whether single precision will do for them."""
     if (bank := operator.banks.get(signature)) is not None:
-        return bank.time_steps
+        return bank.time_steps, False
     pulse, variants = prepared.pulse_table.signatures[signature], operator.extremes(signature)
     offsets = prepared.first_nodes.offsets[
         np.unique(np.linspace(0, len(prepared.first_nodes) - 1, _TRIED_NODES).astype(int))
     ]
-    return converged_steps(
-        lambda count: operator.transitions(
-            backend, signature, operator.cut(backend, signature, count), variants, probes, offsets
-        ),
-        pulse,
+    cycles, tip = (
         operator.precession(backend, signature, probes, offsets),
-        budget.PULSES * prepared.options.tolerance * (tip := tip_of(prepared.pulse_table, signature, probes)),
-        tip < _WEAK_TIP,
+        tip_of(prepared.pulse_table, signature, probes),
     )
+    allowed = budget.PULSES * prepared.options.tolerance * tip
+    double, trial = replace(backend, dtype="float64"), replace(operator, single=frozenset([signature]))
+
+    def bears_single(count: int) -> bool:
+        rounding = _ROUNDING_PER_CYCLE * cycles + _ROUNDING_PER_STEP * count
+        return rounding < allowed and prepared.pools == 1 and not prepared.model.has_taps
+
+    def solved(count: int) -> np.ndarray:
+        own = backend if bears_single(count) else double
+        return trial.transitions(own, signature, trial.cut(own, signature, count), variants, probes, offsets)
+
+    count = converged_steps(solved, pulse, cycles, allowed, tip < _WEAK_TIP)
+    return count, bears_single(count)
 
 
 def converged_steps(
     solved: Callable[[int], np.ndarray], pulse: Signature, cycles: float, allowed: float, weak: bool = False
 ) -> int:
-    """The number of time steps from which on halving them changes what is `solved` by less than `allowed`.
+    """A number of time steps beyond which what is `solved` changes by less than `allowed`.
 
     A `weak` block pulse may start from two steps.
     """
     # A step must not let a spin turn more than about half of one of its `cycles`, or two counts can agree by aliasing.
     count = math.ceil(np.clip(2 * cycles, 2 if weak and len(pulse.edges) == 2 else _FEWEST_STEPS, _MOST_STEPS))
-    coarse = solved(count)
+    coarse, before = solved(count), 0.0
     while count < max(_MOST_STEPS, 4 * len(pulse.edges)):
         fine = solved(2 * count)
         excess = np.abs(fine - coarse).max() / max(allowed, 1e-13)
-        if excess <= 1:
+        if excess <= 1 and not before:
             return count
-        if excess <= 3:  # the error falls at least as the square of the step
-            return 2 * count
-        count, coarse = 2 * count, fine
+        if excess <= 3:
+            # The error falls at least as the square of the step, so twice the count will do. A power law finds fewer.
+            enough, order = (
+                count if excess <= 1 else 2 * count,
+                max(math.log2(before / (excess + 1e-9)), 2) if before else 2,
+            )
+            fewer = max(math.ceil(count * (excess / _AIM) ** (1 / min(order, 4))), enough // 2 + 1)
+            # The fine solve errs too, by at most a third of the last change.
+            fits = fewer < enough and np.abs(solved(fewer) - fine).max() <= allowed * (1 - max(excess - 1, 0) / 3)
+            return fewer if fits else enough
+        count, coarse, before = 2 * count, fine, excess
     return count
 
 

@@ -192,7 +192,7 @@ def refine_pulses(trials: Trials, full: Converged, budget: Budget) -> tuple[Tria
         return trials, full
     while max(trials.operator.time_steps) < _MOST_TIME_STEPS:
         halved = tuple(2 * each for each in trials.operator.time_steps)
-        finer = trials.with_operator(replace(trials.operator, time_steps=halved, banks={}))
+        finer = trials.with_operator(replace(trials.operator, time_steps=halved, banks={}, single=frozenset()))
         refined = finer.rerun(outcome)
         if (change := refined.distance(outcome)) <= shares.NODES * finer.allowed(budget, refined):
             break

@@ -20,8 +20,7 @@ from pdgx.arrays import Array, to_numpy
 from pdgx.compute.backend import Backend
 from pdgx.phantom.lineshapes import absorption
 from pdgx.rf.bloch import Spins
-from pdgx.rf.exchange_steps import PoolSteps, discretise_pools
-from pdgx.rf.signature import Signature
+from pdgx.rf.exchange_steps import PoolSteps
 from pdgx.voxels.pools import PoolLanes
 
 TAYLOR_NORM, TAYLOR_DEGREE = 0.5, 12
@@ -42,13 +41,6 @@ class Equations:
     """(lines, semisolids, lanes): the exponent of saturation for each unit of ∫|b|² dt."""
     turns: Array
     """(2, mobile pools, lanes) cycles about z, before and after the pulse."""
-
-
-def solve_pools(
-    backend: Backend, signature: Signature, count: int, spins: Spins, pools: PoolLanes, relaxation: bool, instant: bool
-) -> Array:
-    """`solve_pool_steps` for a pulse that is cut into about `count` steps, or acts in an instant."""
-    return solve_pool_steps(backend, discretise_pools(backend, signature, count, instant), spins, pools, relaxation)
 
 
 def solve_pool_steps(backend: Backend, steps: PoolSteps, spins: Spins, pools: PoolLanes, relaxation: bool) -> Array:

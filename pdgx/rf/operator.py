@@ -11,14 +11,15 @@ from pdgx.arrays import Array
 from pdgx.compute.backend import Backend
 from pdgx.indexing import distinct
 from pdgx.rf.bank import Bank
-from pdgx.rf.bloch import Spins, TimeSteps, discretise, solve
+from pdgx.rf.bloch import TimeSteps, discretise
 from pdgx.rf.exchange import solve_pool_steps
 from pdgx.rf.exchange_steps import PoolSteps, discretise_pools
+from pdgx.rf.grid import SpinGrid, from_affine
 from pdgx.rf.history import with_history
 from pdgx.rf.models import RfModel
 from pdgx.rf.signature import PulseTable
 from pdgx.rf.taps import Taps
-from pdgx.rf.transitions import FROM_AFFINE, TRANSITIONS
+from pdgx.rf.transitions import TRANSITIONS
 from pdgx.voxels.model import Voxels
 from pdgx.voxels.pools import pools_of
 
@@ -47,6 +48,8 @@ class RfOperator:
     """By signature: the few amplitudes at which it is solved, where its many variants are interpolated from those."""
     pools: int = 1
     """With the water. Each pair of them has its own transitions, as each tap has."""
+    single: frozenset[int] = frozenset()
+    """The signatures for which a solve in single precision is exact enough."""
 
     @functools.cached_property
     def row_count(self) -> np.ndarray:
@@ -144,18 +147,13 @@ class RfOperator:
         if table.origin is not None and amplitude is None:
             first, copy = distinct(table.origin[variants])
             solved = variants[first]
-        spins = self._spins(backend, signature, solved, voxels, points, amplitude)
-        if isinstance(steps, Bank):
-            affine = backend.look_up(backend, steps, spins)
-        elif isinstance(steps, PoolSteps):
+        grid = self._grid(backend, signature, solved, voxels, points, amplitude)
+        if isinstance(steps, PoolSteps):
             lanes = pools_of(voxels).take(backend, np.tile(np.arange(len(voxels)), len(solved) * len(points)))
-            affine = solve_pool_steps(backend, steps, spins, lanes, self.relaxation)
+            affine = solve_pool_steps(backend, steps, grid.spins(backend), lanes, self.relaxation)
+            block = from_affine(backend, affine, grid.shape)
         else:
-            affine = solve(backend, steps, spins, self.relaxation)
-        affine = xp.reshape(xp.astype(affine, backend.complex), (pools**2, 12, len(solved), -1))
-        block = backend.array(FROM_AFFINE.reshape(TRANSITIONS, 12), backend.complex) @ xp.permute_dims(
-            affine, (2, 0, 1, 3)
-        )
+            block = backend.transitions(backend, steps, grid, self.relaxation, signature in self.single)
         block = xp.reshape(block, (len(solved), pools, pools, TRANSITIONS, len(points), len(voxels)))
         block = with_history(
             backend, table, variants, voxels, block if len(solved) == len(variants) else backend.take(block, copy)
@@ -177,7 +175,8 @@ class RfOperator:
         variants = variants[np.unique(table.family[variants], return_index=True)[1]]
         variants = np.union1d(variants[:: -(-len(variants) // _TRIED_VARIANTS)], self.extremes(signature))
         ends = points[np.unique([each(points @ pulse.excursions[-1]) for each in (np.argmin, np.argmax)])]
-        spins = self._spins(host, signature, variants, voxels, points if pulse.turns or pulse.steered else ends, None)
+        grid = self._grid(host, signature, variants, voxels, points if pulse.turns or pulse.steered else ends, None)
+        spins = grid.spins(host)
         place = spins.position
         if pulse.sweeps and pulse.direction is not None:
             place = np.outer(pulse.direction, place[0])
@@ -208,7 +207,7 @@ class RfOperator:
             len(offsets), np.int64
         )
 
-    def _spins(
+    def _grid(
         self,
         backend: Backend,
         signature: int,
@@ -216,38 +215,30 @@ class RfOperator:
         voxels: Voxels,
         points: np.ndarray,
         amplitude: Array,
-    ) -> Spins:
-        """One lane per (variant, point, voxel)."""
-        xp, shape, table = backend.xp, (len(variants), len(points), len(voxels)), self.pulse_table
-
-        def spread(array: Array) -> Array:
-            return xp.reshape(xp.broadcast_to(array, shape), (-1,))
-
+    ) -> SpinGrid:
+        """The spins at some points about each voxel, as some variants see them."""
+        xp, table = backend.xp, self.pulse_table
         shims, shim = np.unique(table.shim[variants], return_inverse=True)
         weights = np.array([table.shim_weights(each, voxels.b1.shape[0]) for each in shims], complex)[shim]
         if amplitude is None:
             amplitude = backend.take(backend.array(table.amplitude, xp.float64), variants)
         scale = backend.array(amplitude)[:, None] * (backend.array(weights) @ voxels.b1)
-        carrier, frame, position = (
-            backend.array(table.frequency[variants]),
-            table.frame[variants],
-            backend.array(points.T[None, :, :, None]),
-        )
+        carrier, frame = backend.array(table.frequency[variants]), table.frame[variants]
+        centre = backend.array(np.zeros((len(variants), 3, len(voxels))))
+        offset = backend.array(np.tile(points.T, (len(variants), 1, 1)))
         if table.frequency_change is not None:
             carrier = carrier + backend.take(backend.array(table.frequency_change), variants)
         if self._resolves(signature):
-            centres = backend.array(frame[..., :3]) @ voxels.position + table.own_shifts(backend, variants, voxels)
-            position = centres[:, :, None, :] + backend.array(frame[..., :3] @ points.T + frame[..., 3:])[..., None]
+            centre = backend.array(frame[..., :3]) @ voxels.position + backend.array(frame[..., 3:])
+            centre, offset = (
+                centre + table.own_shifts(backend, variants, voxels),
+                backend.array(frame[..., :3]) @ offset,
+            )
             if table.tilt_change is not None:
-                tilt = backend.take(backend.array(table.tilt_change), variants) @ backend.array(points.T)
-                position = position + tilt[..., None]
+                offset = offset + backend.take(backend.array(table.tilt_change), variants) @ backend.array(points.T)
         elif self.taps[signature] is None and table.signatures[signature].selective:
             carrier = (
                 0 * carrier
             )  # the slice's centre, wherever it is, is where the gradient's field cancels the carrier
         frequency = voxels.frequency - carrier[:, None] + table.own_frequency(backend, variants, voxels)
-        place, frequency = (
-            xp.stack([spread(position[:, axis, ...]) for axis in range(3)]),
-            spread(frequency[:, None, :]),
-        )
-        return Spins(place, frequency, spread(scale[:, None, :]), spread(voxels.r1), spread(voxels.r2))
+        return SpinGrid(centre, offset, frequency, scale, voxels.r1, voxels.r2)

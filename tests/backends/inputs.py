@@ -10,6 +10,7 @@ from pdgx.graph.model import Emissions, Graph, Playback, Steps
 from pdgx.indexing import expand, starts_of
 from pdgx.rf.bank import Bank
 from pdgx.rf.bloch import Spins, TimeSteps
+from pdgx.rf.grid import SpinGrid
 from pdgx.rf.transitions import TRANSITIONS
 from pdgx.signal.rows import Rows, TermSums
 from pdgx.signal.spectrum import SPARE, Axis, Spectrum
@@ -81,6 +82,29 @@ class LookUp:
 
     def __call__(self, backend):
         return backend.look_up(backend, self.bank.on(backend), spins_of(self.voxels.on(backend)))
+
+
+class Transitions:
+    """The time steps of a `Pulse` or the bank of a `LookUp`, on a grid of spins."""
+
+    def __init__(self, case, variants=3, points=5, relaxes=True, single=False):
+        random, voxels = np.random.default_rng(5), case.voxels
+        self.case, self.flags = case, (relaxes, single)
+        self.grid = SpinGrid(
+            centre=voxels.position * random.uniform(0.1, 0.2, (variants, 1, 1)),
+            offset=random.normal(0, 2e-3, (variants, 3, points)),
+            frequency=voxels.frequency + random.normal(0, 5, (variants, 1)),
+            scale=voxels.weight * random.uniform(0.5, 1, (variants, 1)),
+            r1=voxels.r1,
+            r2=voxels.r2,
+        )
+
+    def __call__(self, backend):
+        if isinstance(self.case, LookUp):
+            pulse = self.case.bank.on(backend)
+        else:
+            pulse = replace(self.case.steps, field=backend.array(self.case.steps.field))
+        return backend.transitions(backend, pulse, SpinGrid(*map(backend.array, vars(self.grid).values())), *self.flags)
 
 
 def ramps(moment, duration):

@@ -5,7 +5,7 @@ import functools
 import pytest
 
 from pdgx.backends.select import select_backend
-from tests.backends.inputs import LookUp, Pulse, Readout, Replay, SumTerms
+from tests.backends.inputs import LookUp, Pulse, Readout, Replay, SumTerms, Transitions
 from tests.backends.targets import AGREEMENT, error
 
 CASES = {
@@ -14,6 +14,10 @@ CASES = {
     "relax one lane": Pulse("relax", lanes=1, steps=2),
     "look up": LookUp(),
     "look up, split": LookUp(relaxes=False, rows=2, columns=2),
+    "transitions": Transitions(Pulse("", lanes=19)),
+    "transitions in single precision": Transitions(Pulse("", lanes=19), single=True),
+    "transitions of few voxels, split": Transitions(Pulse("", lanes=3), relaxes=False),
+    "transitions from a bank": Transitions(LookUp(lanes=19)),
     "replay": Replay(),
     "replay tensors, in three calls": Replay(cuts=(1, 2), tensors=True, nodes=2, voxels=17),
     "replay one lane": Replay((2, 5), (0, 1, 1), nodes=1, voxels=1, incoming=1),

@@ -11,7 +11,7 @@ from pdgx.arrays import to_numpy
 from pdgx.backends.select import select_backend
 from pdgx.phantom.lineshapes import absorption
 from pdgx.rf.bloch import Spins, discretise, solve
-from pdgx.rf.exchange import PoolLanes, free_pools, solve_pools
+from pdgx.rf.exchange import PoolLanes, free_pools, solve_pool_steps
 from pdgx.rf.exchange_modes import transverse_modes
 from pdgx.rf.exchange_steps import discretise_pools
 from pdgx.rf.signature import Signature
@@ -101,6 +101,10 @@ def reference(signature, spins, pools, relaxation=True, parts=1):
             before = expm(generator(spins, pools, lane, b * spins.scale[lane], offset, relaxation) * step) @ before
         out.append(blocks(after @ before, pools))
     return np.stack(out, axis=-1)
+
+
+def solve_pools(backend, signature, count, spins, pools, relaxation, instant):
+    return solve_pool_steps(backend, discretise_pools(backend, signature, count, instant), spins, pools, relaxation)
 
 
 def solved(backend, signature, count, spins, pools, relaxation=True, instant=False):

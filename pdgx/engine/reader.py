@@ -15,6 +15,7 @@ from pdgx.compute.simd import WIDTH
 from pdgx.engine.pieces import Division, Piece
 from pdgx.indexing import members, starts_of
 from pdgx.planning.job import Job
+from pdgx.planning.perturbation import with_two_steps
 from pdgx.planning.plan import RegionPlan
 from pdgx.planning.prepared import PreparedSequence
 from pdgx.signal.batches import Batch, Batches
@@ -68,15 +69,17 @@ class Reader:
 
     @functools.cached_property
     def perturbed_replayer(self) -> Replayer:
-        """With the pulses that the plan was made for."""
+        """With pulses a step away, much like those that the plan was made for."""
         operator = self.plan.operator
+        operator = operator.sparing(with_two_steps(operator.pulse_table, self.prepared.present_pulses))
         return replace(self.replayer, operator=operator, pulses=operator.prepare(self.job.backend))
 
     @functools.cached_property
     def replayer(self) -> Replayer:
         """On the back end, with the pulses as the sequence gave them."""
         job, plan = self.job, self.plan
-        operator = replace(plan.operator, pulse_table=self.prepared.present_pulses)
+        table = self.prepared.present_pulses
+        operator = plan.operator.sparing(table) if self.varied else replace(plan.operator, pulse_table=table)
         with job.clock.stage("rf"):
             return Replayer(
                 operator, operator.prepare(job.backend), plan.nodes, plan.frequencies, job.backend, job.clock

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pdgx.arrays import needs_gradient
+from pdgx.indexing import distinct
 from pdgx.rf.signature import PulseTable, Signature
 from pdgx.signal.views import Views
 from pdgx.timeline.encoding import Encoding
@@ -43,9 +44,18 @@ def perturb_pulses(live: PulseTable, varied: frozenset[str]) -> PulseTable:
             signatures[index] = _roughened(signatures[index], step[strongest] / abs(amplitude[strongest]), random)
     if needs_gradient(live.amplitude) or "changing" in varied:
         amplitude = amplitude + _signed(random, len(step)) * step / np.where(strength > 0, strength, np.inf)
-    if needs_gradient(live.phase) or varied & _LIKE_PHASES:
+    if needs_gradient(live.phase) or needs_gradient(live.amplitude) or varied & _LIKE_PHASES:
         phase = phase + _STEP * np.append(0.0, _signed(random, len(phase) - 1))
     return replace(pulse_table, signatures=tuple(signatures), amplitude=amplitude, phase=phase)
+
+
+def with_two_steps(perturbed: PulseTable, present: PulseTable) -> PulseTable:
+    """With one step up and one down for all pulses that are equal at present, which then need only two solves.
+
+    Pulses that cancel may get the same step, but their phases have moved apart too.
+    """
+    first, kind = distinct(present.signature, present.amplitude, perturbed.amplitude > present.amplitude)
+    return replace(perturbed, amplitude=perturbed.amplitude[first[kind]])
 
 
 def perturb_probes(probes: Voxels, varied: frozenset[str], slowest_rate: float) -> Voxels:

@@ -93,7 +93,8 @@ class Coefficients:
             arguments = (backend, signature, self._pulses[signature], variants[part], self._voxels, self._offsets)
             given = None if amplitude is None else amplitude[part]
             if len(table.signature) > size:  # too many solves to keep a record of
-                blocks.append(backend.checkpoint(operator.transitions, *arguments, given, reads=table.tensors))
+                reads = table.amplitude if given is None else None, table.frequency_change, table.tilt_change
+                blocks.append(backend.checkpoint(operator.transitions, *arguments, given, reads=reads))
             else:
                 blocks.append(operator.transitions(*arguments, given))
         return blocks

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -46,6 +46,8 @@ class RfOperator:
     """By signature; the others are solved for every lane."""
     amplitudes: Mapping[int, np.ndarray] = field(default_factory=dict)
     """By signature: the few amplitudes at which it is solved, where its many variants are interpolated from those."""
+    shared: np.ndarray | None = field(default=None, kw_only=True)
+    """(variants,) the variant whose solve each one uses, if not its own; see `sparing`."""
     pools: int = 1
     """With the water. Each pair of them has its own transitions, as each tap has."""
     single: frozenset[int] = frozenset()
@@ -57,11 +59,20 @@ class RfOperator:
         taps = np.array([1 if each is None else len(each.shifts) for each in self.taps], np.int64)
         return TRANSITIONS * self.pools**2 * np.append(1, taps[self.pulse_table.signature])
 
+    def sparing(self, table: PulseTable) -> "RfOperator":
+        """For the same variants on the host, where those that only derivatives tell apart share one solve."""
+        family = replace(table, apart=None).family
+        first, kind = distinct(family, table.amplitude)
+        families, kinds = (np.bincount(table.signature[each]) for each in (distinct(family)[0], first))
+        amplitudes = {i: x for i, x in self.amplitudes.items() if len(x) * families[i] < kinds[i]}
+        return replace(self, pulse_table=replace(table, apart=None), amplitudes=amplitudes, shared=first[kind])
+
     @functools.cached_property
     def solves(self) -> tuple[np.ndarray, np.ndarray]:
         """(variants + 1,) for the initial state and each variant: the variant whose solves it uses, and their
         number."""
-        table, own = self.pulse_table, np.arange(len(self.pulse_table.signature))
+        table = self.pulse_table
+        own = np.arange(len(table.signature)) if self.shared is None else self.shared
         counts = np.array([len(self.amplitudes.get(each, [0])) for each in range(len(self.taps))], np.int64)[
             table.signature
         ]

@@ -15,6 +15,7 @@ import numpy as np
 from pdgx.arrays import Array
 from pdgx.backends.torch_adjoints import Recording
 from pdgx.engine.reader import Reader
+from pdgx.errors import warn
 from pdgx.signal.batches import Batch, Batches
 from pdgx.timeline.changes import Changes
 from pdgx.timeline.encoding import B_SCALE, COLUMNS, COORDINATE, DURATION, K_INTEGRAL, K_PRODUCTS, Encoding
@@ -27,6 +28,25 @@ _SIZES, _LEAST_EXTENT = 4, 1e-3
 and at least this, in m."""
 _RELAXED, _SIDES = COLUMNS, (-1, 1)
 """The column for a window's time of relaxation, after those of its lead."""
+
+
+def _warn_of_kink(reader: Reader, changes: Changes) -> None:
+    """The slope of exp(-|τ|/T2') jumps at zero, and frequency nodes cannot tell on which side a pathway near it lies.
+
+    Even the best sum over the nodes converges only as the root of their number, so it does not pay to add any.
+    """
+    graph, frequencies, windows = reader.plan.graph, reader.plan.frequencies, reader.prepared.windows
+    if len(frequencies) == 1 or DURATION not in changes.axes:
+        return
+    tau, ends = graph.coordinate[graph.emits, DURATION], windows.lead.duration + windows.path_end.duration[windows.path]
+    if np.any(
+        (tau + windows.lead.duration.min() < frequencies.period / 2) & (tau + ends.max() > -frequencies.period / 2)
+    ):
+        warn(
+            "the derivatives in waits and time steps can err by several per cent, because T2' decay has a kink at each "
+            "echo, and so many different intervals make more echoes than can be told apart. The signal and the other "
+            "derivatives are not affected. A lower tolerance lessens the error, and t2dash=inf removes it."
+        )
 
 
 class TimedReader:
@@ -49,6 +69,7 @@ class TimedReader:
         self._steps = np.full(COLUMNS + 1, _STEP / rate)
         self._steps[:DURATION] = _STEP_IN_K / (2 * math.pi * extent + 2 * loss * k * lasts)
         self._steps[K_INTEGRAL:K_PRODUCTS], self._steps[K_PRODUCTS:COLUMNS] = _STEP / (2 * loss * k), _STEP / loss
+        _warn_of_kink(reader, changes)
         self._isotropic = len(voxels.diffusion) == 1
         self._columns = [*changes.axes, *[_RELAXED] * (DURATION in changes.axes)]
         self._columns += range(K_INTEGRAL, K_PRODUCTS + len(voxels.diffusion)) if changes.diffuses else ()

@@ -30,6 +30,9 @@ _FEW_VALUES = 6
 """An axis on which the free spans have at most this many shifts is regular."""
 _TRIED_STEPS = 96
 """Pathways are countless if they outgrow the first cap within this many steps from the middle of the sequence."""
+_MOST_VALUES, _FOR_TIMING = 2**18, 32
+"""The most states times nodes with which a short train does without frequency nodes. Derivatives in the timing are
+worth so many times the first cap, since those nodes serve them poorly."""
 _WIDE = 0.1
 """Cycles across the voxel. Moments that scatter by less, as under motion, are served by merging on coarser grids."""
 _WEAK_SELECTION = 0.05
@@ -89,13 +92,20 @@ def allow_for_irregular(
             and (error := _diffusion_error(trials, graph, edges)) < shares.SPINS * job.options.tolerance
         ):
             return prepared, Spins(np.maximum(counts // 2, 2) * edges, most, error)
-    if irregular[3]:
+    if irregular[3] and not _all_pathways_fit(job, prepared):
         prepared = prepared.following(voxels, prepared.followed | [False, False, False, True])
     wide = irregular[:3] & (shift[:, :3].std(axis=0) * size > _WIDE) & (prepared.cycles < _WEAK_SELECTION)
     if sums and not prepared.pulse_table.drift and wide.any() and len(voxels) >= cost.MANY_VOXELS:
         envelope = measure_envelope(job.host, voxels, prepared.geometry, wide, prepared.windows)
         prepared = replace(prepared, envelope=envelope, cycles=prepared.cycles * ~wide)
     return prepared, None
+
+
+def _all_pathways_fit(job: Job, prepared: PreparedSequence) -> bool:
+    """Whether a train is short enough for a state for each pathway. That is exact, and frequency nodes are not."""
+    wanted = FIRST_CAP * cost.patience(job.options.tolerance) * (_FOR_TIMING if "timing" in job.varied else 1)
+    states = min(wanted, _MOST_VALUES / (len(prepared.first_nodes) * prepared.pools))
+    return len(prepared.steps) - 2 <= math.log(states, 3)
 
 
 def _sharpest_turn(job: Job, prepared: PreparedSequence) -> int | None:

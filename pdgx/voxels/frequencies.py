@@ -44,12 +44,16 @@ class FrequencyNodes:
     @functools.cached_property
     def weights(self) -> np.ndarray:
         """(delays, nodes): each row's waves add up to the triangle that interpolates linearly at its delay."""
-        delta = np.linspace(-0.5, 0.5, _POINTS_PER_NODE * len(self) + 1) * self.period
-        weight = 1 / (1 + (delta / (_WIDTH * self.period)) ** 2) + _FLOOR
-        weight[len(delta) // 2] = len(delta)  # free induction has no delay, and is the strongest pathway by far
-        triangles = np.array([np.interp(delta, self.delays, row) for row in np.eye(len(self.delays))])
-        waves = np.exp(2j * np.pi * np.outer(delta, self.offsets))
-        weights = np.linalg.lstsq(waves * weight[:, None], (triangles * weight).T + 0j)[0].T
+        count, delays = len(self), self.delays
+        delta = np.fft.fftfreq(_POINTS_PER_NODE * count + 1) * self.period
+        squares = (1 / (1 + (delta / (_WIDTH * self.period)) ** 2) + _FLOOR) ** 2
+        triangles = np.array([np.interp(delta, delays, row) for row in np.eye(len(delays))])
+        # The normal equations are Fourier transforms. A last one makes the fit exact at a delay of zero, which is that
+        # of free induction, the strongest pathway by far.
+        node, matrix = np.arange(-self.order, self.order + 1), 1 - np.eye(count + 1)
+        matrix[:count, :count] = np.fft.fft(squares).real[node[:, None] - node]
+        wanted = np.column_stack([np.fft.fft(triangles * squares)[:, node], triangles[:, 0]])
+        weights = np.linalg.solve(matrix, wanted.T)[:count].T
         weights[len(weights) // 2, self.order] -= self.corrects
         return weights
 

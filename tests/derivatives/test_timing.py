@@ -1,5 +1,7 @@
 """Derivatives in waits, gradients and offsets match finite differences, also where states are merged."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import torch
@@ -178,22 +180,34 @@ def test_what_is_not_offered_is_refused(fields, options, message):
         pdgx.simulate(sequence, tissues([[0, 0, 0]]).replace(**fields), **options)
 
 
-def test_wandering_intervals_with_t2dash(monkeypatch):
-    """Frequency nodes carry these. T2' decay has a kink, so they give the derivative to some per cent only."""
-    train = sequences.flash(matrix=(2, 1), repetitions=12, flip=40, rf_spoiling=0, hard_pulses=True)
+def wandering(count, scatter=3e-3):
+    """FISP with random waits, as a function of them."""
+    train = sequences.flash(matrix=(2, 1), repetitions=count, flip=40, rf_spoiling=0, hard_pulses=True)
+
+    def signal(values, **options):
+        phantom = voxel(t1=1.0, t2=0.08, t2dash=0.03)
+        return pdgx.simulate(train.with_pulses(**values), phantom, rf_model="hard", **options).signal
+
+    return signal, {"wait": 1e-3 + np.random.default_rng(0).uniform(0, scatter, count)}, {"wait": 1e-4}
+
+
+def test_a_short_train_of_wandering_intervals_with_t2dash():
+    assert_slopes(*wandering(9), tolerance=1e-3)
+
+
+@pytest.mark.parametrize(("scatter", "within"), [(3e-3, 0.1), (1e-4, 1e-3)], ids=["echoes in reach", "none"])
+def test_frequency_nodes_warn_where_they_blur_an_echo(scatter, within, monkeypatch):
+    signal, values, _ = wandering(9, scatter)
 
     def derivative():
-        wait = torch.tensor(np.random.default_rng(0).uniform(1e-3, 3e-3, 12), requires_grad=True)
-        result = pdgx.simulate(train.with_pulses(wait=wait), voxel(t1=1.0, t2=0.08, t2dash=0.03), rf_model="hard")
-        (result.signal * torch.tensor(probe(result.signal.shape))).sum().real.backward()
-        return wait.grad, result.report.sizes["frequency_nodes"]
+        wait = torch.tensor(values["wait"], requires_grad=True)
+        found = signal({"wait": wait})
+        return torch.autograd.grad((found * torch.tensor(probe(found.shape))).sum().real, wait)[0]
 
-    monkeypatch.setattr("pdgx.planning.irregular.FIRST_CAP", 8)
-    found, nodes = derivative()
-    monkeypatch.setattr("pdgx.planning.irregular._FEW_VALUES", 100)
-    expected, none = derivative()
-    assert nodes > none == 1
-    assert error(found, expected) < 0.1
+    exact = derivative()
+    monkeypatch.setattr("pdgx.planning.irregular._MOST_VALUES", 1)
+    with pytest.warns(pdgx.PdgxWarning, match="derivatives in waits") if within > 0.01 else nullcontext():
+        assert 0 < error(derivative(), exact) < within
 
 
 def test_the_receivers_phase_alone():

@@ -51,6 +51,25 @@ def test_the_path_of_a_motion(name, model):
     assert_slopes(signal, MOTIONS[name] | OWN, {"shift": 1e-4, "rotation": 0.05, "centre": 0.02} | OWN_SCALES)
 
 
+FLOWS = {
+    "still for now": (np.zeros(3), {}),
+    "each voxel": (np.array([[0.02, -0.01, 0.03], [-0.03, 0.02, -0.02]]), {}),
+    "with fresh spins": (np.array([0.02, -0.01, 0.05]), {"transit": 0.07, "age": 0.04}),
+    "in a turning head": (np.array([0.02, -0.01, 0.03]), {"shift": SHIFT, "rotation": 20 * SHIFT[:, ::-1]}),
+}
+
+
+@pytest.mark.parametrize("name", FLOWS)
+def test_the_velocity_of_a_flow(name):
+    velocity, others = FLOWS[name]
+    sequence = saturation_recovery() if "transit" in others else echoes([130.0])
+
+    def signal(values, **options):
+        return pdgx.simulate(sequence, pair(motion=pdgx.Motion(TIMES, **values, **others)), **options).signal
+
+    assert_slopes(signal, {"velocity": velocity}, {"velocity": 0.01})
+
+
 @pytest.mark.parametrize(("name", "model"), [("mobile", "profile"), ("semisolid", "hard")])
 def test_the_values_of_a_pool(name, model):
     def signal(values, **options):

@@ -16,8 +16,8 @@ from pdgx.arrays import Array
 from pdgx.compute.backend import Backend
 from pdgx.rf.bloch import Spins, TimeSteps, affine_of, rotation_rows
 
-FIELD, PRECESSION, RELAXATION, STEP_COLUMNS = 0, 4, 11, 12
-"""Where the parts of a kernel's sums over lanes start, for each time step."""
+PRECESSION, RELAXATION, STEP_COLUMNS = 4, 11, 12
+"""Where the parts of a kernel's sums over lanes start, for each time step, after those of the field."""
 TAPE_BYTES = 12 * 8
 """Of one lane's map at one step."""
 

@@ -1,4 +1,4 @@
-"""`pdgx.adjoints.bloch.relax` for the CPU: 16 lanes at a time, there and back."""
+"""`pdgx.adjoints.bloch.relax` for the CPU: 16 lanes at a time, there and back, in the working precision."""
 
 import math
 from typing import Any
@@ -12,18 +12,28 @@ from pdgx.compute.kernel_cache import kernel
 from pdgx.compute.simd import WIDTH, aligned, cast, exp, inlined, load, padded, phasor, sqrt, store
 from pdgx.rf.bloch import Spins, TimeSteps
 
-_MAP = 12 * WIDTH
-"""The numbers in one map of 16 lanes."""
+_COSINE, _FACTOR, _MAP = range(12 * WIDTH, 15 * WIDTH, WIDTH)
+"""A step's part of the tape holds the map before it, and then these two numbers of its rotation."""
+_CHUNK = 256 * WIDTH
+"""Lanes that a thread takes at a time."""
+_OF_THE_STEPS = frozenset(["field", "precession", "relaxation"])
 
 
 def relax(backend: Backend, steps: TimeSteps, spins: Spins, bar: np.ndarray, wanted: frozenset) -> Cotangents:
-    """The cotangents of all fields of `steps` and `spins`."""
-    lanes = padded([*spins.position, spins.frequency, spins.scale.real, spins.scale.imag, spins.r1, spins.r2])
-    count, per_lane = len(steps.field), np.zeros_like(lanes)
-    tape, per_step = aligned((count + 1) * _MAP, float), aligned(count * STEP_COLUMNS * WIDTH, float)
-    pulse = (np.require(each, requirements=["C", "W"]) for each in (steps.field, steps.precession, steps.relaxation))
-    _relax(*pulse, lanes, padded(bar), tape, aligned(_MAP, float), per_step, per_lane)
-    return from_rows(backend, per_step.reshape(count, -1, WIDTH).sum(axis=2), per_lane[:, : len(spins.frequency)])
+    """The cotangents of all fields of `spins`, and of `steps` if any of those is wanted."""
+    pulse = [np.require(each, requirements=["C", "W"]) for each in (steps.field, steps.precession, steps.relaxation)]
+    lanes = np.stack([*spins.position, spins.frequency, spins.scale.real, spins.scale.imag, spins.r1, spins.r2])
+    count, real = len(steps.field), backend.real
+
+    def some(first: int) -> tuple[np.ndarray, np.ndarray]:
+        own, given = padded(lanes[:, first : first + _CHUNK]), padded(bar[..., first : first + _CHUNK], real)
+        found = aligned(count * STEP_COLUMNS * WIDTH, float), np.zeros(own.shape, real)
+        work = aligned((count + 1) * _MAP, real), aligned(_MAP, real)
+        _relax(*pulse, own, given, bool(wanted & _OF_THE_STEPS), *work, *found)
+        return found[0].reshape(count, -1, WIDTH).sum(axis=2), found[1]
+
+    per_step, per_lane = zip(*backend.map(some, range(0, lanes.shape[1], _CHUNK)), strict=True)
+    return from_rows(backend, np.sum(per_step, axis=0), np.hstack(per_lane)[:, : lanes.shape[1]])
 
 
 @inlined
@@ -35,6 +45,11 @@ def add(array: np.ndarray, offset: int, value: Any) -> None:
 @inlined
 def _cross(a: Any, b: Any) -> Any:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inlined
+def _dot(r: Any, table: np.ndarray, row: int, first: int) -> Any:
+    return r[0] * table[row, first] + r[1] * table[row, first + 1] + r[2] * table[row, first + 2]
 
 
 @inlined
@@ -57,6 +72,7 @@ def _relax(
     times: np.ndarray,
     lanes: np.ndarray,
     bar: np.ndarray,
+    in_steps: bool,
     tape: np.ndarray,
     carried: np.ndarray,
     per_step: np.ndarray,
@@ -65,8 +81,9 @@ def _relax(
     count, steps, zero = lanes.shape[1], len(field), cast(0.0, tape)
     for lane in range(0, count, WIDTH):
         r = (load(lanes, lane), load(lanes, count + lane), load(lanes, 2 * count + lane))
-        frequency, sr, si = load(lanes, 3 * count + lane), load(lanes, 4 * count + lane), load(lanes, 5 * count + lane)
-        r1, r2 = load(lanes, 6 * count + lane), load(lanes, 7 * count + lane)
+        frequency = load(lanes, 3 * count + lane)
+        sr, si = cast(load(lanes, 4 * count + lane), tape), cast(load(lanes, 5 * count + lane), tape)
+        r1, r2 = cast(load(lanes, 6 * count + lane), tape), cast(load(lanes, 7 * count + lane), tape)
         for element in range(12):
             store(tape, element * WIDTH, 1.0 if element % 5 == 0 else 0.0)
             store(carried, element * WIDTH, load(bar, element * count + lane))
@@ -78,15 +95,19 @@ def _relax(
                 time = times[step]
                 e1, e2 = exp(r1 * -time), exp(r2 * -time)
             b0, b1 = field[step, 0], field[step, 1] * (2 * math.pi)
-            z0 = r[0] * precession[step, 0] + r[1] * precession[step, 1] + r[2] * precession[step, 2]
-            z1 = (r[0] * precession[step, 4] + r[1] * precession[step, 5] + r[2] * precession[step, 6]) * (2 * math.pi)
-            a0 = (sr * b0.real - si * b0.imag, sr * b0.imag + si * b0.real, z0 + frequency * precession[step, 3])
+            # Far from the centre the gradient and the carrier cancel, so they are added in double precision.
+            z0 = cast(_dot(r, precession, step, 0) + frequency * precession[step, 3], tape)
+            z1 = cast(_dot(r, precession, step, 4), tape) * (2 * math.pi)
+            a0 = (sr * b0.real - si * b0.imag, sr * b0.imag + si * b0.real, z0)
             a1 = (sr * b1.real - si * b1.imag, sr * b1.imag + si * b1.real, z1)
             c = _cross(a1, a0)
             x, y, z = a0[0] + c[0], a0[1] + c[1], a0[2] + c[2]
-            square = x * x + y * y + z * z + 1e-24
-            w, sine = phasor(sqrt(square) * 0.5, tape)
-            factor, before = sine / sqrt(square), step * _MAP
+            square, before = x * x + y * y + z * z + 1e-24, step * _MAP
+            if visit < steps:
+                w, sine = phasor(sqrt(square) * 0.5, tape)
+                store(tape, before + _COSINE, w)
+                store(tape, before + _FACTOR, sine / sqrt(square))
+            w, factor = load(tape, before + _COSINE), load(tape, before + _FACTOR)
             axis = (factor * x, factor * y, factor * z)
             if visit < steps:
                 for at in range(before, before + 4 * WIDTH, WIDTH):
@@ -117,23 +138,20 @@ def _relax(
                 twice * (w * tz + c[2]) + radial * z,
             )
             c, (x1, y1, z1) = _cross(g, a1), _cross(a0, g)
-            x0, y0, z0, z1, sums = (
-                g[0] + c[0],
-                g[1] + c[1],
-                g[2] + c[2],
-                z1 * (2 * math.pi),
-                step * STEP_COLUMNS * WIDTH,
-            )
-            add(per_step, sums, sr * x0 + si * y0)
-            add(per_step, sums + WIDTH, sr * y0 - si * x0)
-            add(per_step, sums + 2 * WIDTH, (sr * x1 + si * y1) * (2 * math.pi))
-            add(per_step, sums + 3 * WIDTH, (sr * y1 - si * x1) * (2 * math.pi))
+            x0, y0, z0, z1 = g[0] + c[0], g[1] + c[1], g[2] + c[2], z1 * (2 * math.pi)
+            if in_steps:
+                sums = step * STEP_COLUMNS * WIDTH
+                add(per_step, sums, sr * x0 + si * y0)
+                add(per_step, sums + WIDTH, sr * y0 - si * x0)
+                add(per_step, sums + 2 * WIDTH, (sr * x1 + si * y1) * (2 * math.pi))
+                add(per_step, sums + 3 * WIDTH, (sr * y1 - si * x1) * (2 * math.pi))
+                for row in range(3):
+                    add(per_step, sums + (PRECESSION + row) * WIDTH, r[row] * z0)
+                    add(per_step, sums + (PRECESSION + 4 + row) * WIDTH, r[row] * z1)
+                add(per_step, sums + (PRECESSION + 3) * WIDTH, frequency * z0)
+                add(per_step, sums + RELAXATION * WIDTH, longitudinal * r1 + transverse * r2)
             for row in range(3):
-                add(per_step, sums + (PRECESSION + row) * WIDTH, z0 * r[row])
-                add(per_step, sums + (PRECESSION + 4 + row) * WIDTH, z1 * r[row])
                 add(per_lane, row * count + lane, z0 * precession[step, row] + z1 * precession[step, 4 + row])
-            add(per_step, sums + (PRECESSION + 3) * WIDTH, z0 * frequency)
-            add(per_step, sums + RELAXATION * WIDTH, longitudinal * r1 + transverse * r2)
             add(per_lane, 3 * count + lane, z0 * precession[step, 3])
             add(per_lane, 4 * count + lane, x0 * b0.real + y0 * b0.imag + x1 * b1.real + y1 * b1.imag)
             add(per_lane, 5 * count + lane, y0 * b0.real - x0 * b0.imag + y1 * b1.real - x1 * b1.imag)

@@ -47,6 +47,10 @@ _TAPE_BYTES, _MOST_BYTES = 2**23, 2**25
 """A tape may take the former to save the marks a pass. Tiles shrink to keep tape and marks within the latter."""
 _TILES = 2, 16
 """The fewest and the most nodes of a tile."""
+_FEWEST_UNMARKED = 4
+"""Tiles shrink to so many nodes if the tape then holds all steps."""
+_OF_SPANS = frozenset(["position", "frequency", "r1", "r2", "diffusion", "relaxation", "free"])
+"""What a state's decay and merge residual depend on."""
 _PHASE, _RELAXATION = COLUMNS, COLUMNS + 1
 """The columns of the sums for each step, after those of the free span's table."""
 
@@ -68,45 +72,66 @@ def replay(
     graph, steps, emissions, nodes = playback.graph, playback.steps, playback.emissions, len(playback.offsets)
     (place, rates), count, copies = pack_lanes(voxels, backend.real), len(steps), len(axes) + 1
     slots = max(int(np.diff(graph.state_start)[playback.layer].max()), len(states), RELAXED + 1)
-    rows, root = int(playback.row_count.max()), math.isqrt(count) + 1
-    each = (slots + rows) * WIDTH * backend.itemsize
-    tile = -(-nodes // -(-nodes // int(np.clip(_MOST_BYTES // (2 * root * each), *_TILES))))
-    length = -(-count // -(-count // max(_TAPE_BYTES // (tile * each), root)))
-
-    def buffer(number: int, size: int) -> np.ndarray:
-        return aligned(number * size, backend.real).reshape(number, size)
-
-    size, width, table = slots * tile * BLOCK, place.shape[1], padded(coefficients, backend.complex)
-    table_bar = np.zeros(table.shape if "coefficients" in wanted else (0, 0, 0), backend.complex)
-    before_bar = np.zeros((copies, len(states), nodes, width), backend.complex)
-    per_step, mixture_bar = np.zeros((count, _RELAXATION + 1)), np.zeros(playback.mixture.shape)
-    drift_bar, place_bar, rates_bar = np.zeros((count, width)), np.zeros(place.shape), np.zeros(rates.shape)
+    rows, diffuses = int(playback.row_count.max()), bool(voxels.diffusion.any())
+    tile, length = _tape_shape(count, nodes, (slots + rows) * WIDTH * backend.itemsize)
     mixture, starts = playback.mixture.astype(backend.real), np.searchsorted(emissions.step, np.arange(count + 1))
-    diffuses = bool(voxels.diffusion.any())
-    _replay(
+    shared = (
         (playback.layer, row_start, playback.row_count, playback.solves, mixture, steps.relaxation, steps.free.table),
         (graph.state_start, graph.rows_used, graph.transverse, graph.coordinate, graph.merge_residual, graph.shifted),
         (graph.edge_start, graph.parent, graph.code),
         (starts, emissions.slot, emissions.weight, np.ascontiguousarray(emissions.weights, backend.complex)),
-        (transition_turns(steps.phase, backend.complex), playback.node_turns.astype(backend.complex), padded(drift)),
-        (table, place, rates, np.ascontiguousarray(playback.offsets), np.array(axes, np.int64)),
-        (diffuses, "diffusion" in wanted, diffuses and "free" in wanted, "mixture" in wanted),
+        (transition_turns(steps.phase, backend.complex), playback.node_turns.astype(backend.complex)),
+        (np.ascontiguousarray(playback.offsets), np.array(axes, np.int64)),
+        (diffuses, "diffusion" in wanted, diffuses and "free" in wanted, "mixture" in wanted, bool(wanted & _OF_SPANS)),
         tile,
-        (buffer(-(-count // length), size), buffer(length + 1, size), buffer(length, rows * tile * BLOCK)),
-        (buffer(length, slots * WIDTH), buffer(2 * copies, size), aligned(rows * tile * BLOCK, backend.real)),
-        tuple(padded(each, backend.complex) for each in (states, amplitudes_bar, states_bar)),
-        (table_bar, before_bar, per_step, mixture_bar, drift_bar, place_bar, rates_bar),
     )
-    own = slice(len(voxels))
-    return of_voxels(place_bar[:, own], rates_bar[:, own], "r1", "r2", "r2dash") | {
-        "coefficients": table_bar[..., own],
-        "states": before_bar[..., own],
-        "drift": drift_bar[:, own],
-        "mixture": mixture_bar,
+
+    def buffer(number: int, size: int) -> np.ndarray:
+        return aligned(number * size, backend.real).reshape(number, size)
+
+    def vector(first: int) -> tuple[np.ndarray, ...]:
+        """Each vector of voxels gets arrays of its own, since rows that lie far apart would not stay in the cache."""
+        own, size = slice(first, first + WIDTH), slots * tile * BLOCK
+        table, *given = (
+            padded(x[..., own], backend.complex) for x in (coefficients, states, amplitudes_bar, states_bar)
+        )
+        found = (
+            np.zeros((count, _RELAXATION + 1)),
+            np.zeros(playback.mixture.shape),
+            np.zeros(table.shape if "coefficients" in wanted else (0, 0, WIDTH), backend.complex),
+            np.zeros((copies, len(states), nodes, WIDTH), backend.complex),
+            *(np.zeros((len(each), WIDTH)) for each in (drift, place, rates)),
+        )
+        _replay(
+            *shared,
+            (table, padded(drift[:, own]), padded(place[:, own]), padded(rates[:, own], backend.real)),
+            (buffer(-(-count // length), size), buffer(length + 1, size), buffer(length, rows * tile * BLOCK)),
+            (buffer(length, slots * WIDTH), buffer(2 * copies, size), aligned(rows * tile * BLOCK, backend.real)),
+            tuple(given),
+            found,
+        )
+        return found
+
+    of_steps, of_mixtures, *of_lanes = zip(*backend.map(vector, range(0, len(voxels), WIDTH)), strict=True)
+    table_bar, before_bar, drift_bar, *rest = (np.concatenate(x, axis=-1)[..., : len(voxels)] for x in of_lanes)
+    per_step = np.sum(of_steps, axis=0)
+    return of_voxels(rest[0], rest[1], "r1", "r2", "r2dash") | {
+        "coefficients": table_bar,
+        "states": before_bar,
+        "drift": drift_bar,
+        "mixture": np.sum(of_mixtures, axis=0),
         "phase": per_step[:, _PHASE],
         "relaxation": per_step[:, _RELAXATION],
         "free": per_step[:, :COLUMNS],
     }
+
+
+def _tape_shape(steps: int, nodes: int, size: int) -> tuple[int, int]:
+    """The nodes of a tile and the steps of a stretch, where one node's states take `size` bytes."""
+    root, whole = math.isqrt(steps) + 1, _TAPE_BYTES // (steps * size)
+    most = whole if whole >= _FEWEST_UNMARKED else _MOST_BYTES // (2 * root * size)
+    tile = -(-nodes // -(-nodes // int(np.clip(most, *_TILES))))
+    return tile, -(-steps // -(-steps // max(_TAPE_BYTES // (tile * size), root)))
 
 
 @inlined
@@ -115,15 +140,11 @@ def _both(values: np.ndarray, at: int) -> Any:
 
 
 @inlined
-def _fetch(
-    source: np.ndarray, first: int, slots: int, node: int, nodes: int, lane: int, out: np.ndarray, to: int
-) -> None:
+def _fetch(source: np.ndarray, first: int, slots: int, node: int, nodes: int, out: np.ndarray, to: int) -> None:
     """A tile of the complex (…, slots, nodes, voxels) states from slot `first` on, counted over all leading axes."""
     for slot in range(slots):
         for q in range(nodes):
-            real, imaginary = load_complex(
-                source, ((first + slot) * source.shape[-2] + node + q) * source.shape[-1] + lane
-            )
+            real, imaginary = load_complex(source, ((first + slot) * source.shape[-2] + node + q) * WIDTH)
             store(out, to + (slot * nodes + q) * BLOCK, real)
             store(out, to + (slot * nodes + q) * BLOCK + WIDTH, imaginary)
 
@@ -145,7 +166,6 @@ def _diffusion(
     k: Any,
     moves: float,
     rates: np.ndarray,
-    lane: int,
     size: Any,
     timed: bool,
     rates_bar: np.ndarray,
@@ -159,11 +179,11 @@ def _diffusion(
         count = 1.0 + (a != b)
         add(
             rates_bar,
-            row * rates.shape[1] + lane,
+            row * WIDTH,
             size * (-count * b_element(free, step, element, a, b, k[a], k[b], moves)),
         )
         if timed:
-            scaled = row_of(rates, row, lane) * (count * B_SCALE)
+            scaled = row_of(rates, row, 0) * (count * B_SCALE)
             loss = -summed(size * scaled)
             per_step[step, DURATION] += loss * k[a] * k[b]
             per_step[step, K_INTEGRAL + a] += loss * k[b] * moves
@@ -187,7 +207,6 @@ def _unmix(
     used: int,
     node: int,
     nodes: int,
-    lane: int,
     turns: np.ndarray,
     node_turns: np.ndarray,
     step: int,
@@ -221,7 +240,7 @@ def _unmix(
             for solve in range(solves):
                 weight, overlap = mixture[step, solve] if solves > 1 else 1.0, cast(0.0, local)
                 for q in range(nodes):
-                    at = ((row + solve * rows + own) * table.shape[1] + node + q) * table.shape[2] + lane
+                    at = ((row + solve * rows + own) * table.shape[1] + node + q) * WIDTH
                     (br, bi), (cr, ci) = _both(local_bar, first + q * BLOCK), load_complex(table, at)
                     overlap += br * cr + bi * ci
                     if len(table_bar):
@@ -239,9 +258,10 @@ def _replay(
     edges: tuple[np.ndarray, ...],
     emissions: tuple[np.ndarray, ...],
     phases: tuple[np.ndarray, ...],
-    lanes: tuple[np.ndarray, ...],
+    points: tuple[np.ndarray, ...],
     flags: tuple[bool, ...],
     tile: int,
+    lanes: tuple[np.ndarray, ...],
     tapes: tuple[np.ndarray, ...],
     work: tuple[np.ndarray, ...],
     given: tuple[np.ndarray, ...],
@@ -251,132 +271,129 @@ def _replay(
     state_start, rows_used, transverse, coordinate, residual, shifted = states
     edge_start, parent, code = edges
     emission_start, emission_slot, weight, weights = emissions
-    turns, node_turns, drift = phases
-    table, place, rates, offsets, axes = lanes
-    diffuses, in_diffusion, timed, mixes = flags
+    (turns, node_turns), (offsets, axes) = phases, points
+    diffuses, in_diffusion, timed, mixes, in_spans = flags
+    table, drift, place, rates = lanes
     marks, tape, locals_ = tapes
     decays, bars, local_bar = work
     before, amplitudes_bar, after_bar = given
-    table_bar, before_bar, per_step, mixture_bar, drift_bar, place_bar, rates_bar = found
-    width, copies, size, length = place.shape[1], len(axes) + 1, tape.shape[1], len(locals_)
+    per_step, mixture_bar, table_bar, before_bar, drift_bar, place_bar, rates_bar = found
+    copies, size, length = len(axes) + 1, tape.shape[1], len(locals_)
     zero, one = cast(0.0, tape), cast(1.0, tape)
-    for lane in range(0, width, WIDTH):
-        r1, r2 = row_of(rates, R1, lane), row_of(rates, R2, lane)
-        for node in range(0, len(offsets), tile):
-            nodes = min(tile, len(offsets) - node)
-            stride, here, there = nodes * BLOCK, 0, copies * size
-            _fetch(before, 0, len(before), node, nodes, lane, marks, 0)
-            for copy in range(copies):
-                _fetch(after_bar, copy * after_bar.shape[1], after_bar.shape[1], node, nodes, lane, bars, copy * size)
-            for sweep in range(2 * len(marks) - 1):
-                stretch = min(sweep, 2 * len(marks) - 2 - sweep)
-                begin, end = stretch * length, min((stretch + 1) * length, len(layer))
+    r1, r2 = row_of(rates, R1, 0), row_of(rates, R2, 0)
+    for node in range(0, len(offsets), tile):
+        nodes = min(tile, len(offsets) - node)
+        stride, here, there = nodes * BLOCK, 0, copies * size
+        _fetch(before, 0, len(before), node, nodes, marks, 0)
+        for copy in range(copies):
+            _fetch(after_bar, copy * after_bar.shape[1], after_bar.shape[1], node, nodes, bars, copy * size)
+        for sweep in range(2 * len(marks) - 1):
+            stretch = min(sweep, 2 * len(marks) - 2 - sweep)
+            begin, end = stretch * length, min((stretch + 1) * length, len(layer))
+            for at in range(0, size, WIDTH):
+                store(tape, at, load(marks, stretch * size + at))
+            for step in range(begin, end):
+                parents, children = tape[step - begin], tape[step - begin + 1]
+                local, decay = locals_[step - begin], decays[step - begin]
+                turn, used = phasor(row_of(drift, step, 0), tape), rows_used[layer[step]]
+                rows, count = row_count[step], solves[step]
+                rephase(
+                    table, row_start[step], rows, mixture, count, used, node, nodes, 0, turns, node_turns, step,
+                    turn, local,
+                )  # fmt: skip
+                e1, e2 = exp(r1 * -relaxation[step]), exp(r2 * -relaxation[step])
+                first, last = state_start[layer[step]], state_start[layer[step] + 1]
+                fill_decays(coordinate, transverse, first, last, e1, e2, free, step, rates, 0, diffuses, decay)
+                for state in range(first, last):
+                    slot, low, high = state - first, edge_start[state], edge_start[state + 1]
+                    plain, factor = slot > RELAXED and not shifted[state], load(decay, slot * WIDTH)
+                    gather(local, parents, parent, code, low, high, nodes, factor if plain else one, children, slot)
+                    settle(children, slot, nodes)
+                    if slot >= RELAXED and not plain:
+                        evolve(children, slot, factor, residual, state, place, 0, offsets, node, nodes)
+            if sweep < len(marks) - 1:
                 for at in range(0, size, WIDTH):
-                    store(tape, at, load(marks, stretch * size + at))
-                for step in range(begin, end):
-                    parents, children = tape[step - begin], tape[step - begin + 1]
-                    local, decay = locals_[step - begin], decays[step - begin]
-                    turn, used = phasor(row_of(drift, step, lane), tape), rows_used[layer[step]]
-                    rows, count = row_count[step], solves[step]
-                    rephase(
-                        table, row_start[step], rows, mixture, count, used, node, nodes, lane, turns, node_turns, step,
-                        turn, local,
-                    )  # fmt: skip
-                    e1, e2 = exp(r1 * -relaxation[step]), exp(r2 * -relaxation[step])
-                    first, last = state_start[layer[step]], state_start[layer[step] + 1]
-                    fill_decays(coordinate, transverse, first, last, e1, e2, free, step, rates, lane, diffuses, decay)
-                    for state in range(first, last):
-                        slot, low, high = state - first, edge_start[state], edge_start[state + 1]
-                        plain, factor = slot > RELAXED and not shifted[state], load(decay, slot * WIDTH)
-                        gather(local, parents, parent, code, low, high, nodes, factor if plain else one, children, slot)
-                        settle(children, slot, nodes)
-                        if slot >= RELAXED and not plain:
-                            evolve(children, slot, factor, residual, state, place, lane, offsets, node, nodes)
-                if sweep < len(marks) - 1:
-                    for at in range(0, size, WIDTH):
-                        store(marks, (stretch + 1) * size + at, load(tape, length * size + at))
-                    continue
+                    store(marks, (stretch + 1) * size + at, load(tape, length * size + at))
+                continue
 
-                for step in range(end - 1, begin - 1, -1):
-                    parents, children, local = tape[step - begin], tape[step - begin + 1], locals_[step - begin]
-                    first, last, emission = state_start[layer[step]], state_start[layer[step] + 1], emission_start[step]
-                    slots = state_start[layer[step - 1] + 1] - state_start[layer[step - 1]] if step else len(before)
-                    for copy in range(copies):
-                        for at in range(there + copy * size, there + copy * size + slots * stride, WIDTH):
-                            store(bars, at, 0.0)
-                    along = across = zero
-                    while emission < emission_start[step + 1] and emission_slot[emission] < RELAXED:
-                        emission += 1
-                    for state in range(first + RELAXED, last):
-                        slot, moves = state - first, 1.0 * transverse[state]
-                        own, factor = (
-                            here + slot * stride,
-                            load(decays, ((step - begin) * decays.shape[1]) + slot * WIDTH),
-                        )
-                        loss, angle = _overlap(bars, own, children, slot * stride, nodes, 1.0 * (slot == RELAXED))
-                        along, across, slopes = along - loss * (1 - moves), across - loss * moves, (zero, zero, zero)
-                        if slot > RELAXED and (in_diffusion or timed):
-                            k = (coordinate[state, 0], coordinate[state, 1], coordinate[state, 2])
-                            slopes = _diffusion(free, step, k, moves, rates, lane, loss, timed, rates_bar, per_step)
-                        for copy in range(1, copies if moves else 1):
-                            fed = _overlap(bars, own + copy * size, children, slot * stride, nodes, 0.0)[1]
-                            per_step[step, axes[copy - 1]] += summed(fed)
-                        if slot > RELAXED and shifted[state]:
-                            for axis in range(4):
-                                add(place_bar, axis * width + lane, angle * (2 * math.pi * residual[state, axis]))
-                            for copy in range(copies):  # conj(factor) · bar is the conjugate of factor · conj(bar)
-                                row = bars[here // size + copy]
-                                for side in range(2):
-                                    for at in range(slot * stride + WIDTH, (slot + 1) * stride, BLOCK):
-                                        store(row, at, 0.0 - load(row, at))
-                                    if side == 0:
-                                        evolve(row, slot, one, residual, state, place, lane, offsets, node, nodes)
-                        stop = emission
-                        while stop < emission_start[step + 1] and emission_slot[stop] == slot:
-                            stop += 1
-                        for copy in range(copies - 1, -1, -1):  # the companions need the states' own as it came
-                            mine, couples = own + copy * size, timed and copy > 0 and axes[copy - 1] < DURATION
-                            slope = slopes[axes[copy - 1]] if couples else zero
+            for step in range(end - 1, begin - 1, -1):
+                parents, children, local = tape[step - begin], tape[step - begin + 1], locals_[step - begin]
+                first, last, emission = state_start[layer[step]], state_start[layer[step] + 1], emission_start[step]
+                slots = state_start[layer[step - 1] + 1] - state_start[layer[step - 1]] if step else len(before)
+                for copy in range(copies):
+                    for at in range(there + copy * size, there + copy * size + slots * stride, WIDTH):
+                        store(bars, at, 0.0)
+                along = across = zero
+                while emission < emission_start[step + 1] and emission_slot[emission] < RELAXED:
+                    emission += 1
+                for state in range(first + RELAXED, last):
+                    slot, moves = state - first, 1.0 * transverse[state]
+                    own, rest = here + slot * stride, 1.0 * (slot == RELAXED)
+                    factor = load(decays, (step - begin) * decays.shape[1] + slot * WIDTH)
+                    loss, angle = _overlap(bars, own, children, slot * stride, nodes * in_spans, rest)
+                    along, across, slopes = along - loss * (1 - moves), across - loss * moves, (zero, zero, zero)
+                    if slot > RELAXED and (in_diffusion or timed):
+                        k = (coordinate[state, 0], coordinate[state, 1], coordinate[state, 2])
+                        slopes = _diffusion(free, step, k, moves, rates, loss, timed, rates_bar, per_step)
+                    for copy in range(1, copies if moves else 1):
+                        fed = _overlap(bars, own + copy * size, children, slot * stride, nodes, 0.0)[1]
+                        per_step[step, axes[copy - 1]] += summed(fed)
+                    if slot > RELAXED and shifted[state]:
+                        for axis in range(4):
+                            add(place_bar, axis * WIDTH, angle * (2 * math.pi * residual[state, axis]))
+                        for copy in range(copies):  # conj(factor) · bar is the conjugate of factor · conj(bar)
+                            row = bars[here // size + copy]
+                            for side in range(2):
+                                for at in range(slot * stride + WIDTH, (slot + 1) * stride, BLOCK):
+                                    store(row, at, 0.0 - load(row, at))
+                                if side == 0:
+                                    evolve(row, slot, one, residual, state, place, 0, offsets, node, nodes)
+                    stop = emission
+                    while stop < emission_start[step + 1] and emission_slot[stop] == slot:
+                        stop += 1
+                    for copy in range(copies - 1, -1, -1):  # the companions need the states' own as it came
+                        mine, couples = own + copy * size, timed and copy > 0 and axes[copy - 1] < DURATION
+                        slope = slopes[axes[copy - 1]] if couples else zero
+                        for q in range(0, stride, BLOCK):
+                            br, bi = _both(bars, mine + q)
+                            if couples:
+                                br, bi = br + slope * load(bars, own + q + WIDTH), bi - slope * load(bars, own + q)
+                            store(bars, mine + q, br * factor)
+                            store(bars, mine + q + WIDTH, bi * factor)
+                        for read in range(emission, stop):
+                            ar, ai = load_complex(amplitudes_bar, (copy * len(weight) + read) * WIDTH)
+                            for q in range(nodes):
+                                w = weights[np.uint64(weight[read]), np.uint64(node + q)]
+                                add(bars, mine + q * BLOCK, ar * w.real + ai * w.imag)
+                                add(bars, mine + q * BLOCK + WIDTH, ai * w.real - ar * w.imag)
+                        for q in range(0, stride if slot == RELAXED else 0, BLOCK):
+                            store(bars, mine + q + WIDTH, 0.0)
+                        for edge in range(np.uint64(edge_start[state]), np.uint64(edge_start[state + 1])):
+                            c, p = (code[edge] >> 1) * stride, parent[edge] * stride
+                            sign, to = cast(1 - 2 * (code[edge] & 1), tape), there + copy * size + p
                             for q in range(0, stride, BLOCK):
-                                br, bi = _both(bars, mine + q)
-                                if couples:
-                                    br, bi = br + slope * load(bars, own + q + WIDTH), bi - slope * load(bars, own + q)
-                                store(bars, mine + q, br * factor)
-                                store(bars, mine + q + WIDTH, bi * factor)
-                            for read in range(emission, stop):
-                                ar, ai = load_complex(amplitudes_bar, (copy * len(weight) + read) * width + lane)
-                                for q in range(nodes):
-                                    w = weights[np.uint64(weight[read]), np.uint64(node + q)]
-                                    add(bars, mine + q * BLOCK, ar * w.real + ai * w.imag)
-                                    add(bars, mine + q * BLOCK + WIDTH, ai * w.real - ar * w.imag)
-                            for q in range(0, stride if slot == RELAXED else 0, BLOCK):
-                                store(bars, mine + q + WIDTH, 0.0)
-                            for edge in range(np.uint64(edge_start[state]), np.uint64(edge_start[state + 1])):
-                                c, p = (code[edge] >> 1) * stride, parent[edge] * stride
-                                sign, to = cast(1 - 2 * (code[edge] & 1), tape), there + copy * size + p
-                                for q in range(0, stride, BLOCK):
-                                    (br, bi), (cr, ci) = _both(bars, mine + q), _both(local, c + q)
-                                    add(bars, to + q, cr * br + ci * bi)
-                                    add(bars, to + q + WIDTH, (cr * bi - ci * br) * sign)
-                                    if copy == 0:
-                                        pr, pi = load(parents, p + q), load(parents, p + q + WIDTH) * sign
-                                        add(local_bar, c + q, pr * br + pi * bi)
-                                        add(local_bar, c + q + WIDTH, pr * bi - pi * br)
-                        emission = stop
-                    add(rates_bar, R1 * width + lane, along * relaxation[step])
-                    add(rates_bar, R2 * width + lane, across * relaxation[step])
-                    per_step[step, _RELAXATION] += summed(along * r1 + across * r2)
-                    phase, carried = _unmix(
-                        table, row_start[step], row_count[step], mixture, solves[step], rows_used[layer[step]], node,
-                        nodes, lane, turns, node_turns, step, phasor(row_of(drift, step, lane), tape), local, local_bar,
-                        mixes, table_bar, mixture_bar,
-                    )  # fmt: skip
-                    per_step[step, _PHASE] += summed(phase)
-                    add(drift_bar, step * width + lane, carried)
-                    here, there = there, here
-            for copy in range(copies):
-                for slot in range(len(before)):
-                    for q in range(nodes):
-                        real, imaginary = _both(bars, here + copy * size + slot * stride + q * BLOCK)
-                        at = ((copy * len(before) + slot) * len(offsets) + node + q) * width + lane
-                        add_complex(before_bar, at, real, imaginary)
+                                (br, bi), (cr, ci) = _both(bars, mine + q), _both(local, c + q)
+                                add(bars, to + q, cr * br + ci * bi)
+                                add(bars, to + q + WIDTH, (cr * bi - ci * br) * sign)
+                                if copy == 0:
+                                    pr, pi = load(parents, p + q), load(parents, p + q + WIDTH) * sign
+                                    add(local_bar, c + q, pr * br + pi * bi)
+                                    add(local_bar, c + q + WIDTH, pr * bi - pi * br)
+                    emission = stop
+                add(rates_bar, R1 * WIDTH, along * relaxation[step])
+                add(rates_bar, R2 * WIDTH, across * relaxation[step])
+                per_step[step, _RELAXATION] += summed(along * r1 + across * r2)
+                phase, carried = _unmix(
+                    table, row_start[step], row_count[step], mixture, solves[step], rows_used[layer[step]], node,
+                    nodes, turns, node_turns, step, phasor(row_of(drift, step, 0), tape), local, local_bar,
+                    mixes, table_bar, mixture_bar,
+                )  # fmt: skip
+                per_step[step, _PHASE] += summed(phase)
+                add(drift_bar, step * WIDTH, carried)
+                here, there = there, here
+        for copy in range(copies):
+            for slot in range(len(before)):
+                for q in range(nodes):
+                    real, imaginary = _both(bars, here + copy * size + slot * stride + q * BLOCK)
+                    at = ((copy * len(before) + slot) * len(offsets) + node + q) * WIDTH
+                    add_complex(before_bar, at, real, imaginary)

@@ -72,7 +72,7 @@ def recording(kernels: Backend, adjoints: Adjoints | None) -> Recording:
     own |= {"checkpoint": checkpoint, "kernels": kernels, "adjoints": adjoints or PORTABLE}
     own |= {"transitions": grid.transitions}  # through the operations that have adjoints
     if adjoints is not None:
-        own |= {name: functools.partial(_call, name) for name in _OPERATIONS if name != "timed_replay"}
+        own |= {name: functools.partial(_call, name) for name in _OPERATIONS if hasattr(kernels, name)}
         own |= {"look_up": look_up, "propagate_pools": exchange.propagate_pools, "exponentials": exchange.exponentials}
     return Recording(**vars(kernels) | own)
 
@@ -86,6 +86,13 @@ def timed_replay(backend: Any, *arguments: Any) -> tuple[Array, Array]:
     if states.ndim == 3:
         states = torch.stack([states, *[0 * states] * len(changes.axes)])
     return _call("timed_replay", backend, *first, states, changes)
+
+
+def blank_replay(backend: Any, *arguments: Any) -> tuple[Array, Array]:
+    """`Backend.replay` where nothing will look at its values. An adjoint needs none, so they may be zeros."""
+    return (
+        backend.replay(backend, *arguments) if backend.name == "torch" else _call("blank_replay", backend, *arguments)
+    )
 
 
 @dataclass(frozen=True)
@@ -152,6 +159,11 @@ def _replay_back(backend: Recording, *arguments: Any) -> Cotangents:
     return found | {"states": found["states"][0]}
 
 
+def _blank_there(backend: Recording, playback: Playback, *arguments: Any) -> tuple[Array, Array]:
+    slots, (_, nodes, voxels) = int(np.diff(playback.graph.state_start)[playback.layer[-1]]), arguments[-1].shape
+    return backend.plain.zeros(len(playback.emissions), voxels), backend.plain.zeros(slots, nodes, voxels)
+
+
 def _readout_there(backend: Recording, rows: Rows, sums: Array, voxels: Voxels, spectrum: Any) -> Array:
     if DEFERRED.get():
         return backend.plain.zeros(rows.samples, voxels.weight.shape[0])
@@ -186,6 +198,7 @@ _OPERATIONS = {
     "rotate": _Operation(("steps", "spins"), _there("rotate"), _rotate_back),
     "relax": _Operation(("steps", "spins"), _there("relax"), _back("relax")),
     "replay": _Operation(_OF_A_REPLAY, _there("replay"), _replay_back),
+    "blank_replay": _Operation(_OF_A_REPLAY, _blank_there, _replay_back),
     "timed_replay": _Operation((*_OF_A_REPLAY, "changes"), _timed_there, _timed_back),
     "sum_terms": _Operation(("sums", "amplitudes", "voxels"), _there("sum_terms"), _back("sum_terms")),
     "readout": _Operation(("rows", "sums", "voxels", "spectrum"), _readout_there, _back("readout")),

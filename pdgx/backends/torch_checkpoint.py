@@ -4,12 +4,14 @@
 repetitions times the voxels. Here the way forward records nothing.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import fields, is_dataclass, replace
 from itertools import repeat
 from typing import Any
 
+import numpy as np
 import torch
 
 from pdgx.arrays import Array
@@ -87,12 +89,19 @@ class _Recomputed(torch.autograd.Function):
         return None, None, None, *(next(found) if each.requires_grad else None for each in inputs)
 
 
+@functools.cache
+def _field_names(kind: type) -> tuple[str, ...] | None:
+    """None for a list or a tuple, and none at all for what holds no others."""
+    if issubclass(kind, list | tuple):
+        return None
+    return tuple(field.name for field in fields(kind)) if is_dataclass(kind) else ()
+
+
 def _members(value: Any) -> dict[Any, Any]:
-    if isinstance(value, list | tuple):
-        return dict(enumerate(value))
-    if is_dataclass(value) and not isinstance(value, type):
-        return {field.name: getattr(value, field.name) for field in fields(value)}
-    return {}
+    """Those that are tensors or may hold some."""
+    names = _field_names(value.__class__)
+    members = enumerate(value) if names is None else ((name, getattr(value, name)) for name in names)
+    return {key: x for key, x in members if type(x) is not np.ndarray}
 
 
 def named_tensors(value: Any, name: str = "") -> list[tuple[str, Array]]:
@@ -112,8 +121,7 @@ def filled(value: Any, tensors: Iterator[Array]) -> Any:
     """The same structure around other tensors."""
     if isinstance(value, torch.Tensor):
         return next(tensors)
-    old = _members(value)
-    new = {name: filled(member, tensors) for name, member in old.items()}
-    if all(new[name] is member for name, member in old.items()):
-        return value
-    return type(value)(new.values()) if isinstance(value, list | tuple) else replace(value, **new)
+    new = {key: other for key, x in _members(value).items() if (other := filled(x, tensors)) is not x}
+    if new and isinstance(value, list | tuple):
+        return type(value)(new.get(place, each) for place, each in enumerate(value))
+    return replace(value, **new) if new else value

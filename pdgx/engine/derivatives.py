@@ -27,7 +27,6 @@ from pdgx.engine.slopes import Slopes, components_of
 from pdgx.engine.timing import TimedReader
 from pdgx.indexing import expand
 from pdgx.planning.job import OF_THE_SEQUENCE, Job
-from pdgx.signal.replayer import Replayer
 from pdgx.signal.rows import Periods
 from pdgx.signal.spectrum import Spectrum, transform
 from pdgx.voxels.model import Voxels
@@ -36,6 +35,8 @@ _LANES_PER_SLOPE, _LANES_PER_ADJOINT = 2, 5
 """What one lane costs in double precision, and there and back, in plain lanes."""
 _HELD_SHARE = 0.5
 """Of what a plain round may hold: for the record of one replay, and for the transforms that read it."""
+_ONLY_REPLAYED = frozenset(["pulses", "changing", "b1", "initial", "r1"])
+"""The readout depends on none of these, so its adjoint does not need the amplitudes."""
 
 
 def differentiate(job: Job, reader: Reader, pieces: list[Piece], signal: Array) -> Array:
@@ -68,8 +69,10 @@ class _WayBack:
     def __init__(self, job: Job, reader: Reader) -> None:
         self._backend = cast(Recording, job.backend)
         self._reader, self._each_voxel, prepared, plan = reader, job.each_voxel, reader.prepared, reader.plan
-        self._operator = replace(plan.operator, pulse_table=prepared.differentiable_pulses)
-        self._pulses = self._operator.prepare(job.backend)
+        operator = replace(plan.operator, pulse_table=prepared.differentiable_pulses)
+        self._replayer = replace(
+            reader.replayer, operator=operator, pulses=operator.prepare(job.backend), backend=job.backend
+        )
         self._components = components_of(job.host_voxels, reader.varied)
         self._spans: SpanChanges | None = None
         self._timed: TimedReader | None = None
@@ -79,7 +82,7 @@ class _WayBack:
             self._spans = SpanChanges(changes.free, changes.relaxation, changes.axes, resolved)
             self._timed = TimedReader(reader, self._backend, changes, resolved, centred=bool(job.movement.turning))
         self._read = changes and (changes.lead, changes.relaxed)
-        self.reads = (self._pulses, self._operator.pulse_table.tensors, self._spans, self._read)
+        self.reads = (self._replayer.pulses, operator.pulse_table.tensors, self._spans, self._read)
 
     def _zeros(self, samples: int, voxels: Voxels) -> Array:
         columns = len(voxels) if self._each_voxel else voxels.weight.shape[0]
@@ -105,7 +108,7 @@ class _WayBack:
         reader, itemsize, plan, copies = self._reader, self._backend.itemsize, self._reader.plan, len(self._components)
         blocks = self._spans.blocks if self._spans else 1
         states = len(reader.batches) * plan.graph.slots * len(plan.frequencies) * itemsize
-        lane, amplitudes = reader.replayer.lane_bytes(plan.graph), reader.batches.terms * itemsize
+        lane, amplitudes = self._replayer.lane_bytes(plan.graph), reader.batches.terms * itemsize
         recorded = len(plan.nodes) * (2 * lane + blocks * states) + 2 * blocks * amplitudes
         slopes = len(plan.nodes) * lane * 2 * (1 + copies) + (1 + copies) * amplitudes if copies else 0
         room, everything = _HELD_SHARE * reader.memory, np.arange(len(piece.index))
@@ -130,13 +133,16 @@ class _WayBack:
         slopes = Slopes(reader, basis, self._components) if basis and self._components else None
         replay, chunks, found, done = None, self._chunks(piece, voxels), [], 0
         if slopes is None or reader.varied & OF_THE_SEQUENCE:
-            replayer = Replayer(self._operator, self._pulses, plan.nodes, plan.frequencies, backend, reader.job.clock)
+            replayer = replace(self._replayer)  # with a mixture of its own, since each record is used up
             replay = RecordedReplay(replayer, basis.on(backend) if basis else voxels, plan.graph, self._spans)
         for number, batch in enumerate(reader.batches):
             amplitudes, derivatives = (
                 (backend.array(x, backend.complex) for x in slopes.advance(batch)) if slopes else (None, ())
             )
-            amplitudes, done = replay.advance(batch) if replay else amplitudes, batch.samples.stop
+            if replay:
+                blank = reader.varied <= _ONLY_REPLAYED and number == len(reader.batches) - 1
+                amplitudes = replay.finish_blank(batch) if blank else replay.advance(batch)
+            done = batch.samples.stop
             found.append(self._zeros(done - batch.samples.start, voxels))
             if len(batch.terms):
                 read = functools.partial(self._read_batch, number)

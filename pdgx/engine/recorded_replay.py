@@ -7,7 +7,7 @@ import numpy as np
 
 from pdgx.adjoints.timing import SpanChanges, with_slopes
 from pdgx.arrays import Array, to_numpy
-from pdgx.backends.torch_adjoints import timed_replay
+from pdgx.backends.torch_adjoints import blank_replay, timed_replay
 from pdgx.graph.model import Graph, Playback
 from pdgx.signal.batches import Batch
 from pdgx.signal.replayer import Replay, Replayer
@@ -22,7 +22,12 @@ class RecordedReplay(Replay):
 
     def __init__(self, replayer: Replayer, voxels: Voxels, graph: Graph, changes: SpanChanges | None) -> None:
         super().__init__(replayer, voxels, graph)
-        self._changes, self._steps = changes, slice(0, 0)
+        self._changes, self._steps, self._blank = changes, slice(0, 0), False
+
+    def finish_blank(self, batch: Batch) -> Array:
+        """`advance` through the last batch, for a caller that needs only the derivatives of its amplitudes."""
+        self._blank = True
+        return self.advance(batch)
 
     def _playbacks(self, batch: Batch, mixture: Array) -> list[Playback]:
         """A batch keeps its playbacks for the next pass, so it must not see the tensors."""
@@ -46,5 +51,5 @@ class RecordedReplay(Replay):
 
     def _replay(self, *arguments: Any) -> tuple[Array, Array]:
         if self._changes is None:
-            return super()._replay(*arguments)
+            return blank_replay(self._replayer.backend, *arguments) if self._blank else super()._replay(*arguments)
         return timed_replay(self._replayer.backend, *arguments, self._changes[self._steps])

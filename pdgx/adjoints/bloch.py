@@ -14,7 +14,9 @@ import numpy as np
 from pdgx.adjoints.model import Cotangents
 from pdgx.arrays import Array
 from pdgx.compute.backend import Backend
-from pdgx.rf.bloch import Spins, TimeSteps, affine_of, rotation_rows
+from pdgx.rf.bloch import Spins, TimeSteps, rotation_rows
+from pdgx.rf.grid import SpinGrid
+from pdgx.rf.transitions import FROM_AFFINE, TRANSITIONS
 
 PRECESSION, RELAXATION, STEP_COLUMNS = 4, 11, 12
 """Where the parts of a kernel's sums over lanes start, for each time step, after those of the field."""
@@ -38,16 +40,25 @@ def from_rows(backend: Backend, steps: Array, lanes: Array) -> Cotangents:
     }
 
 
-def rotate(
-    relax: Callable[..., Cotangents], backend: Backend, steps: TimeSteps, spins: Spins, bar: Array, wanted: frozenset
+def transitions(
+    relax: Callable[..., Cotangents],
+    backend: Backend,
+    steps: TimeSteps,
+    grid: SpinGrid,
+    relaxation: bool,
+    bar: Array,
+    wanted: frozenset,
 ) -> Cotangents:
-    """For the (4, lanes) cotangent `bar`: the adjoint of `relax`, without relaxation and under the same torque."""
-    xp, quaternions = backend.xp, backend.rotate(backend, steps, spins)
-    (w, *axis), (w_bar, *axis_bar) = xp.unstack(quaternions), xp.unstack(bar)
-    torque = [(w * b - w_bar * a + c) / 2 for a, b, c in zip(axis, axis_bar, _cross(axis, axis_bar), strict=True)]
-    columns = xp.stack(_cross(torque, xp.unstack(affine_of(backend, quaternions)))) / 2
-    found = relax(backend, replace(steps, relaxation=np.zeros(steps.field.shape[0])), spins, columns, wanted)
-    return {name: value for name, value in found.items() if name not in ("relaxation", "r1", "r2")}
+    """For the cotangent `bar` of `pdgx.rf.grid.transitions`: those of `steps` and `grid`, by an adjoint of `relax`."""
+    xp, back = backend.xp, backend.array(FROM_AFFINE.reshape(TRANSITIONS, 12).conj().T, backend.complex)
+    maps = xp.real(back @ xp.reshape(xp.permute_dims(bar, (1, 0, 2, 3)), (TRANSITIONS, -1)))
+    steps = steps if relaxation else replace(steps, relaxation=np.zeros(steps.field.shape[0]))
+    found = relax(backend, steps, grid.spins(backend), xp.astype(xp.reshape(maps, (3, 4, -1)), xp.float64), wanted)
+    position = xp.permute_dims(xp.reshape(found.pop("position"), (3, *grid.shape)), (1, 0, 2, 3))
+    found |= {"centre": xp.sum(position, axis=2), "offset": xp.sum(position, axis=3)}
+    for name, axes in (("frequency", 1), ("scale", 1), ("r1", (0, 1)), ("r2", (0, 1))):
+        found[name] = xp.sum(xp.reshape(found[name], grid.shape), axis=axes)
+    return found if relaxation else found | {"relaxation": 0 * found["relaxation"]}
 
 
 def relax(backend: Backend, steps: TimeSteps, spins: Spins, bar: Array, wanted: frozenset) -> Cotangents:

@@ -17,7 +17,7 @@ class Adjoints:
     """One back end's adjoints. Each ends its arguments with the names that are `wanted`, and may leave others out."""
 
     relax: Callable[..., Cotangents]
-    """See `pdgx.adjoints.bloch.relax`. That of `rotate` follows from it."""
+    """See `pdgx.adjoints.bloch.relax`. That of `transitions` follows from it."""
     replay: Callable[..., Cotangents]
     """See `pdgx.adjoints.replay.replay`."""
     sum_terms: Callable[..., Cotangents]

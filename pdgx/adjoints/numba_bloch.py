@@ -33,7 +33,7 @@ def relax(backend: Backend, steps: TimeSteps, spins: Spins, bar: np.ndarray, wan
         return found[0].reshape(count, -1, WIDTH).sum(axis=2), found[1]
 
     per_step, per_lane = zip(*backend.map(some, range(0, lanes.shape[1], _CHUNK)), strict=True)
-    return from_rows(backend, np.sum(per_step, axis=0), np.hstack(per_lane)[:, : lanes.shape[1]])
+    return from_rows(backend, np.sum(per_step, axis=0), np.hstack(per_lane, dtype=float)[:, : lanes.shape[1]])
 
 
 @inlined

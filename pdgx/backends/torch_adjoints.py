@@ -25,8 +25,7 @@ from pdgx.backends.torch_checkpoint import (
 )
 from pdgx.compute.backend import Backend
 from pdgx.graph.model import Playback
-from pdgx.rf import exchange, grid
-from pdgx.rf.bank import look_up
+from pdgx.rf import exchange
 from pdgx.signal.rows import Rows
 from pdgx.voxels.model import Voxels
 
@@ -70,10 +69,9 @@ def recording(kernels: Backend, adjoints: Adjoints | None) -> Recording:
     """The back end that differentiates by some adjoints, or without them by recording the Array-API versions."""
     own: dict[str, Any] = {"xp": xp, "device": torch.device(kernels.device), "map": map, "workers": 1}
     own |= {"checkpoint": checkpoint, "kernels": kernels, "adjoints": adjoints or PORTABLE}
-    own |= {"transitions": grid.transitions}  # through the operations that have adjoints
     if adjoints is not None:
         own |= {name: functools.partial(_call, name) for name in _OPERATIONS if hasattr(kernels, name)}
-        own |= {"look_up": look_up, "propagate_pools": exchange.propagate_pools, "exponentials": exchange.exponentials}
+        own |= {"propagate_pools": exchange.propagate_pools, "exponentials": exchange.exponentials}
     return Recording(**vars(kernels) | own)
 
 
@@ -149,8 +147,9 @@ def _back(name: str) -> Callable[..., Cotangents]:
     return lambda backend, *arguments: getattr(backend.adjoints, name)(backend.plain, *arguments)
 
 
-def _rotate_back(backend: Recording, *arguments: Any) -> Cotangents:
-    return bloch.rotate(backend.adjoints.relax, backend.plain, *arguments)
+def _transitions_back(backend: Recording, *arguments: Any) -> Cotangents:
+    steps, grid, relaxes, _, bar, wanted = arguments
+    return bloch.transitions(backend.adjoints.relax, backend.plain, steps, grid, relaxes, bar, wanted)
 
 
 def _replay_back(backend: Recording, *arguments: Any) -> Cotangents:
@@ -195,8 +194,7 @@ def _timed_back(backend: Recording, playback: Playback, *arguments: Any) -> Cota
 
 _OF_A_REPLAY = ("playback", "coefficients", "row_start", "drift", "voxels", "states")
 _OPERATIONS = {
-    "rotate": _Operation(("steps", "spins"), _there("rotate"), _rotate_back),
-    "relax": _Operation(("steps", "spins"), _there("relax"), _back("relax")),
+    "transitions": _Operation(("pulse", "grid", "relaxes", "single"), _there("transitions"), _transitions_back),
     "replay": _Operation(_OF_A_REPLAY, _there("replay"), _replay_back),
     "blank_replay": _Operation(_OF_A_REPLAY, _blank_there, _replay_back),
     "timed_replay": _Operation((*_OF_A_REPLAY, "changes"), _timed_there, _timed_back),

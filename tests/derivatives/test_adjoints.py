@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 import torch
 
-from pdgx.adjoints import numba_replay
+from pdgx.adjoints import numba_bloch, numba_replay
 from pdgx.adjoints.timing import SpanChanges, with_slopes
 from pdgx.backends.select import select_backend
 from pdgx.backends.torch_adjoints import PORTABLE, recording, timed_replay
 from pdgx.backends.torch_checkpoint import filled, named_tensors
-from tests.backends.inputs import Pulse, Readout, Replay, SumTerms, complex_normal
+from tests.backends.inputs import Pulse, Readout, Replay, SumTerms, Transitions, complex_normal
 from tests.physics.scenes import error
 
 CASES = {
-    "rotate": ("rotate", Pulse("rotate", lanes=19)),
-    "relax": ("relax", Pulse("relax", lanes=19)),
+    "transitions": ("transitions", Transitions(Pulse("relax", lanes=7))),
+    "transitions without relaxation": ("transitions", Transitions(Pulse("relax", lanes=19), relaxes=False)),
     "replay": ("replay", Replay()),
     "replay with tensors": ("replay", Replay(tensors=True, nodes=19, voxels=17)),
     "sum_terms": ("sum_terms", SumTerms()),
@@ -46,7 +46,7 @@ def arguments_of(operation, case, backend):
         case(replace(backend, **{operation: look}))
     if operation == "replay":
         seen[0] = replace(seen[0], steps=replace(seen[0].steps, phase=backend.array(seen[0].steps.phase)))
-    elif operation in ("rotate", "relax"):
+    elif operation == "transitions":
         seen[0] = replace(seen[0], **{x: backend.array(getattr(seen[0], x)) for x in ("precession", "relaxation")})
     return seen
 
@@ -81,6 +81,13 @@ def test_a_short_tape_changes_nothing(monkeypatch):
     monkeypatch.setattr(numba_replay, "_TAPE_BYTES", 1)
     monkeypatch.setattr(numba_replay, "_MOST_BYTES", 1)
     assert_adjoint(differentiating("numba"), *CASES["replay"])
+
+
+@pytest.mark.parametrize("case", ["transitions", "replay with tensors"])
+def test_threads_change_nothing(case, monkeypatch):
+    monkeypatch.setattr(numba_bloch, "_CHUNK", 32)
+    monkeypatch.setattr("pdgx.compute.threads.thread_count", lambda: 3)
+    assert_adjoint(differentiating("numba"), *CASES[case])
 
 
 @pytest.mark.parametrize("tensors", [False, True])

@@ -2,14 +2,14 @@
 
 import pytest
 
-from tests.backends.inputs import Pulse, Replay
+from tests.backends.inputs import Pulse, Replay, Transitions
 
 
 @pytest.mark.parametrize(
     ("operation", "case", "dtype", "chunk_bytes"),
     [
-        ("rotate", Pulse("rotate", lanes=5, steps=2), "float64", 2**24),
-        ("relax", Pulse("relax", steps=3), "float64", 1),
+        ("transitions", Transitions(Pulse("rotate", lanes=5, steps=2), 1, 1, relaxes=False), "float64", 2**24),
+        ("transitions", Transitions(Pulse("relax", lanes=33, steps=3), 2, 2), "float64", 1),
         ("replay", Replay((3, 11, 4), (0, 1, 2, 1), voxels=11, tensors=True), "float64", 1),
         ("replay", Replay((3, 11), (0, 1, 0), voxels=3), "float32", 2**24),
     ],

@@ -64,6 +64,9 @@ def prepare_job(job: Job, *, quiet: bool = False) -> tuple[PreparedSequence, Spi
         prepared = prepare_sequence(job, quiet=quiet)
     with job.clock.stage("prepass"):
         prepared, spins = allow_for_irregular(job, prepared, sums=not job.each_voxel)
+    if job.varied:
+        # Pruning drops old pathways and those far out in τ, whose derivatives are largest. A small run can keep more.
+        prepared = replace(prepared, pruning=min(_share_for_derivatives(job, prepared) / shares.DERIVATIVES[1], 1.0))
     if job.varied or spins or not prepared.windows.samples:
         return prepared, spins
     with job.clock.stage("rf"):

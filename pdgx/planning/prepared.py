@@ -77,6 +77,8 @@ class PreparedSequence:
     """Where it is set, errors are measured on the sum over the phantom."""
     changes: Any = None
     """A `pdgx.timeline.changes.Changes`, where the timing or the gradients record gradients."""
+    pruning: float = 1.0
+    """A factor on pruning's share of the tolerance."""
 
     WHOLE = 40
     """The level of an excerpt that leaves nothing out."""

@@ -128,7 +128,8 @@ def _missed_by_others(trials: Trials, full: Converged, chosen: Outcome, voxels: 
 
 
 def _pruning(trials: Trials) -> float:
-    return shares.LONG_PRUNING if len(trials.prepared.steps) >= shares.LONG_STEPS else shares.PRUNING
+    share = shares.LONG_PRUNING if len(trials.prepared.steps) >= shares.LONG_STEPS else shares.PRUNING
+    return share * trials.prepared.pruning
 
 
 def _probes(prepared: PreparedSequence, host: Backend, voxels: Voxels, use: PlanUse) -> tuple[Voxels, np.ndarray]:

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
+from pdgx import sequences
 from pdgx.sequences._builder import Adc
 from pdgx.sequences._pulses import block_pulse
 from pdgx.validation import bloch_signal
 from tests.derivatives.differences import PULSE_FIELDS, Problem, assert_matches, echoes, pair, probe
-from tests.physics.scenes import Script, error, spins
+from tests.physics.scenes import Script, error, spins, tissues
 
 PHANTOM_FIELDS = ("pd", "t1", "t2", "t2dash", "diffusion", "b0", "b1", "coils")
 MODELS = [("hard", True), *((model, relaxes) for model in ("local", "profile", "taps") for relaxes in (True, False))]
@@ -64,3 +65,10 @@ def test_the_default_tolerance_gives_the_signal_and_about_two_digits_of_the_grad
     assert signal.dtype == np.complex64
     assert error(signal, problem.signal({}, tolerance=1e-6)) < 1e-3
     assert max(error(gradients[name], exact[name]) for name in exact) < 1e-2
+
+
+def test_faint_echoes_that_carry_the_derivative_in_b0_are_not_pruned():
+    """The spin echoes themselves hardly depend on it."""
+    phantom = tissues(t2dash=0.05, voxel_size=(2e-3, 2e-3, 8e-3))
+    problem = Problem(sequences.rare(matrix=(4, 16)), phantom, ["b0"])
+    assert error(*(problem.gradients(tolerance=each)[1]["b0"] for each in (1e-3, 1e-6))) < 1e-3

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+_PASSES = 8
+"""Rows that are still not told apart after so many cuts at gaps drift from one to the next."""
+
 
 def starts_of(counts: np.ndarray) -> np.ndarray:
     """(segments + 1,) where each segment starts in a flat array, and where the last one ends."""
@@ -51,17 +54,23 @@ def classes(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def alike(rows: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """As `distinct`, for rows that count as equal when no element is over `tolerance` from the first row's.
 
-    Rows are sorted by a projection and cut at gaps, so rounding noise cannot split a group as a grid would.
+    Rows are sorted by a projection and cut at gaps, so rounding noise cannot split a group as a grid would. Only
+    rows that leave no gaps go on a grid.
     """
     count, width = rows.shape
     weights = np.cos(2.399963 * np.arange(1, width + 1) ** 2) / max(width, 1)
     leader = np.arange(count)
     open_rows = leader.copy()
-    while len(open_rows):
+    for _ in range(_PASSES):
+        if not len(open_rows):
+            break
         projection = np.sum(rows[open_rows] * weights, axis=1)
         order = np.argsort(projection, kind="stable")
         open_rows = open_rows[order]
         new = np.diff(projection[order], prepend=-np.inf) > tolerance
         leader[open_rows] = np.minimum.reduceat(open_rows, np.flatnonzero(new))[np.cumsum(new) - 1]
         open_rows = open_rows[np.abs(rows[open_rows] - rows[leader[open_rows]]).max(axis=1, initial=0) > tolerance]
+    if len(open_rows := np.sort(open_rows)):
+        first, cell = distinct(*(np.rint(rows[open_rows] / tolerance) if tolerance else rows[open_rows]).T)
+        leader[open_rows] = open_rows[first][cell]
     return np.unique(leader, return_inverse=True)

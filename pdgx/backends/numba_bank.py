@@ -1,17 +1,24 @@
 """`pdgx.rf.bank.look_up`, and the transitions from a bank, for the CPU."""
 
 import math
+import weakref
 from typing import Any
 
 import numpy as np
 
-from pdgx.backends.numba_bloch import NUMBERS, QUATERNION, empty_table, rotation, write
+from pdgx.backends.numba_bloch import QUATERNION, empty_table, rotation, write
 from pdgx.compute.backend import Backend
 from pdgx.compute.kernel_cache import kernel
-from pdgx.compute.simd import WIDTH, aligned, inlined, load, padded, store
+from pdgx.compute.simd import WIDTH, aligned, cast, inlined, load, padded, store
 from pdgx.rf.bank import Bank
 from pdgx.rf.bloch import Spins
 from pdgx.rf.grid import SpinGrid, grid_of
+
+_TERMS = 48
+"""Of the relaxation in a bin."""
+_SHORT_CHORD = 4e-4
+"""Below this square of the chord, the series of sin(share·angle) / sin(angle) is exact to 1e-12."""
+_FLAT: weakref.WeakKeyDictionary[Bank, dict[Any, np.ndarray]] = weakref.WeakKeyDictionary()
 
 
 def look_up(backend: Backend, bank: Bank, spins: Spins) -> np.ndarray:
@@ -29,39 +36,26 @@ def transitions(bank: Bank, grid: SpinGrid, dtype: Any) -> np.ndarray:
     return table[..., : grid.shape[2]]
 
 
+def _flat_relaxation(bank: Bank, real: Any) -> np.ndarray:
+    """In the working precision, which so small a part can bear, and with room to read a whole vector at its end."""
+    kept = _FLAT.setdefault(bank, {})
+    if real not in kept:
+        kept[real] = np.concatenate([bank.relaxation.ravel(), np.zeros(WIDTH * bool(bank.relaxation.size))], dtype=real)
+    return kept[real]
+
+
 def _launch(bank: Bank, grid: SpinGrid, numbers: np.ndarray, table: np.ndarray) -> None:
-    size = np.abs(grid.scale)
+    size, real = np.abs(grid.scale), table.real.dtype
     turn, place = (grid.scale + (size == 0)) / (size + (size == 0)), (size - bank.scale[0]) / np.diff(bank.scale[:2])
     _look_up(
-        (bank.detuning, bank.quaternions, bank.relaxation),
+        (bank.detuning, bank.quaternions, _flat_relaxation(bank, real)),
         padded(np.stack([grid.frequency + bank.gradient @ grid.centre, place, turn.real, turn.imag], axis=1)),
         bank.gradient @ grid.offset,
         padded([grid.r1 - bank.rates[0], grid.r2 - bank.rates[1]]),
-        aligned(48, float),
-        aligned(NUMBERS * WIDTH, float),
+        (np.zeros(WIDTH, np.uint64), *(aligned(WIDTH * WIDTH, kind) for kind in (real, float, float, float, float))),
         numbers,
         table,
     )
-
-
-@inlined
-def _slerp(a: Any, b: Any, share: float) -> Any:
-    chord = (a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2 + (a[3] - b[3]) ** 2
-    rest = 1 - share
-    if chord < 4e-4:  # the series of sin(share·angle) / sin(angle) is then exact to 1e-12
-        square = chord * (1 + chord / 12) / 6
-        p = rest * (1 + (1 - rest * rest) * square * (1 + (0.7 - 0.3 * rest * rest) * square))
-        q = share * (1 + (1 - share * share) * square * (1 + (0.7 - 0.3 * share * share) * square))
-    else:
-        angle = 2 * math.asin(math.sqrt(chord) / 2)
-        p, q = math.sin(rest * angle) / math.sin(angle), math.sin(share * angle) / math.sin(angle)
-    return p * a[0] + q * b[0], p * a[1] + q * b[1], p * a[2] + q * b[2], p * a[3] + q * b[3]
-
-
-@inlined
-def _quaternion(table: np.ndarray, row: int) -> Any:
-    at = np.uint64(row)
-    return table[at, 0], table[at, 1], table[at, 2], table[at, 3]
 
 
 @kernel
@@ -70,58 +64,87 @@ def _look_up(
     lanes: np.ndarray,
     offsets: np.ndarray,
     rates: np.ndarray,
-    terms: np.ndarray,
-    solved: np.ndarray,
+    work: tuple[np.ndarray, ...],
     numbers: np.ndarray,
     table: np.ndarray,
 ) -> None:
     grid, quaternions, relaxation = bank
-    count, columns, row = lanes.shape[2], len(quaternions) // len(grid), 0
+    rows, terms, detuning, shares, ends, solved = work
+    count, columns = lanes.shape[2], len(quaternions) // len(grid)
     for variant in range(len(lanes)):
         for first in range(0, count, WIDTH):
+            at = 4 * variant * count + first
             for point in range(offsets.shape[1]):
+                store(detuning, 0, load(lanes, at) + offsets[variant, point])
+                _search(grid, detuning, rows)
                 for own in range(WIDTH):
-                    lane = np.uint64(first + own)
-                    detuning, place = lanes[variant, 0, lane] + offsets[variant, point], lanes[variant, 1, lane]
-                    if not grid[row] <= detuning < grid[row + 1]:
-                        row, span = 0, len(grid) - 1
-                        while span > 1:
-                            row += (span // 2) * (grid[np.uint64(row + span // 2)] <= detuning)
-                            span -= span // 2
+                    row, lane = rows[own], np.uint64(first + own)
+                    place, low, high = lanes[variant, 1, lane], grid[row], grid[row + np.uint64(1)]
                     column = min(max(int(place), 0), columns - 2)
-                    along, across = (detuning - grid[row]) / (grid[row + 1] - grid[row]), place - column
-                    near, far = row * columns + column, (row + 1) * columns + column
-                    joined = _slerp(
-                        _slerp(_quaternion(quaternions, near), _quaternion(quaternions, near + 1), across),
-                        _slerp(_quaternion(quaternions, far), _quaternion(quaternions, far + 1), across),
-                        along,
-                    )
+                    along, across = (detuning[own] - low) / (high - low), place - column
+                    near, r1, r2 = np.int64(row) * columns + column, rates[0, lane], rates[1, lane]
+                    far, added = near + columns, cast(0.0, terms)
+                    for corner in range(4 * bool(len(relaxation))):
+                        start = _TERMS * ((far if corner & 2 else near) + (corner & 1))
+                        value = load(relaxation, start + 24) + load(relaxation, start + 36) * r2
+                        value = load(relaxation, start) + load(relaxation, start + 12) * r1 + value * r2
+                        added += value * ((along if corner & 2 else 1 - along) * (across if corner & 1 else 1 - across))
+                    store(terms, own * WIDTH, added)
                     for part in range(4):
-                        solved[np.uint64((QUATERNION + part) * WIDTH + own)] = joined[part]
-                    for at in range(0, relaxation.shape[1], WIDTH):
-                        low, high = _joined(relaxation, near, at, across), _joined(relaxation, far, at, across)
-                        store(terms, at, low + (high - low) * along)
-                    r1, r2 = rates[0, lane], rates[1, lane]
-                    for i in range(QUATERNION):
-                        added = terms[i] + r1 * terms[12 + i] + r2 * (terms[24 + i] + r2 * terms[36 + i])
-                        solved[np.uint64(i * WIDTH + own)] = added
-                at = (4 * variant + 2) * count + first
-                _add_rotation(solved, load(lanes, at), load(lanes, at + count))
+                        for corner in range(4):
+                            cell = np.uint64((far if corner & 2 else near) + (corner & 1))
+                            ends[(4 * corner + part) * WIDTH + own] = quaternions[cell, part]
+                    shares[own], shares[WIDTH + own] = across, along
+                for corner in range(0, 4, 2):
+                    _slerp(ends, corner, corner + 1, shares, 0)
+                _slerp(ends, 0, 2, shares, WIDTH)
+                for element in range(QUATERNION):
+                    for own in range(WIDTH):
+                        solved[element * WIDTH + own] = terms[own * WIDTH + element]
+                _add_rotation(solved, ends, load(lanes, at + 2 * count), load(lanes, at + 3 * count))
                 write(solved, numbers, table, variant, point, first)
 
 
 @inlined
-def _joined(relaxation: np.ndarray, row: int, at: int, share: float) -> Any:
-    return load(relaxation, 48 * row + at) * (1 - share) + load(relaxation, 48 * (row + 1) + at) * share
+def _search(grid: np.ndarray, values: np.ndarray, rows: np.ndarray) -> None:
+    """The bins of 16 values. They are bisected side by side, so that no look waits for the one before."""
+    span = len(grid) - 1
+    for own in range(WIDTH):
+        rows[own] = 0
+    while span > 1:
+        half = np.uint64(span // 2)
+        for own in range(WIDTH):
+            rows[own] += half * np.uint64(grid[rows[own] + half] <= values[own])
+        span -= span // 2
 
 
 @inlined
-def _add_rotation(solved: np.ndarray, cosine: Any, sine: Any) -> None:
+def _slerp(ends: np.ndarray, start: int, end: int, shares: np.ndarray, which: int) -> None:
+    """Move the 16 quaternions at one corner some shares of the way to those at another."""
+    start, end, chord, weights = 4 * WIDTH * start, 4 * WIDTH * end, cast(0.0, ends), 2 * WIDTH
+    for at in range(0, 4 * WIDTH, WIDTH):
+        difference = load(ends, start + at) - load(ends, end + at)
+        chord += difference * difference
+    share, square = load(shares, which), chord * (1 + chord * (1 / 12)) * (1 / 6)
+    for side in range(2):
+        own = share if side else 1 - share
+        series = 1 + (1 - own * own) * square * (1 + (0.7 - 0.3 * own * own) * square)
+        store(shares, weights + side * WIDTH, own * series)
+    store(shares, weights + 2 * WIDTH, chord)
+    for lane in range(WIDTH):
+        if shares[weights + 2 * WIDTH + lane] >= _SHORT_CHORD:
+            angle, part = 2 * math.asin(math.sqrt(shares[weights + 2 * WIDTH + lane]) / 2), shares[which + lane]
+            shares[weights + lane] = math.sin((1 - part) * angle) / math.sin(angle)
+            shares[weights + WIDTH + lane] = math.sin(part * angle) / math.sin(angle)
+    for at in range(0, 4 * WIDTH, WIDTH):
+        near, far = load(ends, start + at), load(ends, end + at)
+        store(ends, start + at, near * load(shares, weights) + far * load(shares, weights + WIDTH))
+
+
+@inlined
+def _add_rotation(solved: np.ndarray, ends: np.ndarray, cosine: Any, sine: Any) -> None:
     """Add the quaternion's matrix to the maps, and turn them by the phase of B1: rows first, then columns."""
-    at = QUATERNION * WIDTH
-    rows = rotation(
-        load(solved, at), load(solved, at + WIDTH), load(solved, at + 2 * WIDTH), load(solved, at + 3 * WIDTH)
-    )
+    rows = rotation(load(ends, 0), load(ends, WIDTH), load(ends, 2 * WIDTH), load(ends, 3 * WIDTH))
     for row in range(3):
         for column in range(3):
             at = (4 * row + column) * WIDTH

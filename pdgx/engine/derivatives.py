@@ -205,7 +205,7 @@ class _WayBack:
             )
             times = (
                 windows.relaxed[batch.windows][window]
-                + windows.paths.duration[windows.path_start[own][window] + within]
+                + windows.paths[windows.path_start[own][window] + within].duration
             )
             return signal * backend.array(-times[:, None], backend.real)
 

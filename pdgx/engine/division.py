@@ -29,8 +29,9 @@ _SAME_LAYER = 6
 _MOST_SUPPORT = 1 / 4
 """Of a group's voxels."""
 _WORTH_A_SPLIT = 2.5
-"""A group is split by T2 if its usual support would leave this many times the allowed error. Under motion, where
-amplitudes vary from place to place, it is replayed whole."""
+"""A group is split by T2 if its usual support would leave this many times the allowed error."""
+_TOO_VARIED = 20.0
+"""From this many times on, a moving group is replayed whole, since its amplitudes vary from place to place."""
 
 
 def divide_region(reader: Reader, index: np.ndarray) -> Division:
@@ -133,7 +134,8 @@ class _Divider:
             short = short_t2(voxels.r2, reader.prepared.slowest_rate)
             splits = short.sum() >= len(index) / 2 and reader.plan.seconds_per_voxel > cost.DEAR_VOXEL
             # A dictionary has few features, so more support is cheaper than a split.
-            hopeless = _WORTH_A_SPLIT if (splits and not reader.job.each_voxel) or reader.prepared.moving else math.inf
+            hopeless = _WORTH_A_SPLIT if splits and not reader.job.each_voxel else math.inf
+            hopeless = _TOO_VARIED if reader.prepared.moving else hopeless
             at_once = splits and hopeless < math.inf and reader.plan.seconds_per_voxel > cost.VERY_DEAR_VOXEL
             if (not at_once or reader.prepared.moving) and (
                 found := (yield from self._interpolate(index, voxels, hopeless))

@@ -64,7 +64,7 @@ class Group:
 def direct_seconds(reader: Reader) -> float:
     """The readout of one interpolated voxel."""
     batches, coils = reader.batches, len(reader.job.host_voxels.weight)
-    waves = min(batches.slots, 2 * len(batches) * len(reader.prepared.windows.paths.table))
+    waves = min(batches.slots, 2 * len(batches) * int(reader.prepared.windows.path_start[-1]))
     return (batches.slots * coils + batches.terms * _USUAL_RANK) * cost.PRODUCT + (batches.terms + waves) * cost.TERM
 
 

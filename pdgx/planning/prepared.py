@@ -162,14 +162,17 @@ class PreparedSequence:
         if (excerpt, whole) not in self._made:
             sampling = sample_whole(excerpt, len(self.spans)) if whole else excerpt.sampling
             accuracy, chosen = budget.VIEWS * self.options.tolerance, (sampling.steps, sampling.places, sampling.shares)
-            views = perturb_views(self.views, self.changes.axes) if self.changes else self.views
+            # The spots get blends of their own, so those of all windows are not worked out here.
+            views = find_views(self.windows, self.geometry, np.zeros(3, bool), accuracy)
+            views = replace(views, resolved=self.first_nodes.resolved)
+            views = perturb_views(views, self.changes.axes) if self.changes else views
             self._made[excerpt, whole] = choose_spots(views, accuracy, self.fastest_decay, *chosen, self.envelope)
         return self._made[excerpt, whole]
 
     @functools.cached_property
     def k_extent(self) -> np.ndarray:
         """(3,) in cycles/m: about how far k-space is covered, which is one over the size of a pixel."""
-        return np.ptp(self.windows.lead.moment, axis=0) + np.ptp(self.windows.paths.moment, axis=0)
+        return np.ptp(self.windows.lead.moment, axis=0) + np.ptp(self.windows.path_range(np.eye(3)), axis=(0, 1))
 
     @functools.cached_property
     def reach(self) -> np.ndarray:

@@ -174,7 +174,9 @@ def _converge(
 
 def _refine(trials: Trials, budget: Budget, like: Nodes | None, *, prunes: bool) -> tuple[Trials, Converged]:
     full = refine_graph(trials, budget)
-    if prunes and (len(full.outcome.graph.transverse) > cost.LARGE_TRIAL or trials.excerpt.early):
+    if prunes and (
+        len(full.outcome.graph.transverse) > cost.LARGE_TRIAL or trials.excerpt.early or trials.prepared.moving
+    ):
         lighter = prune(
             trials, full.outcome, shares.FIRST_PRUNING * max(trials.allowed(budget, full.outcome), full.error)
         )

@@ -36,6 +36,8 @@ class Stack:
     centres: np.ndarray
     """Sorted, m."""
     widths: np.ndarray
+    upright: np.ndarray
+    """The direction on the scanner's axes. It differs if the phantom turns."""
 
 
 def find_stacks(pulse_table: PulseTable) -> tuple[Stack, ...]:
@@ -54,7 +56,10 @@ def find_stacks(pulse_table: PulseTable) -> tuple[Stack, ...]:
         for centre, width in sorted(slices):
             if not kept or centre - kept[-1][0] > min(width, kept[-1][1]) / 2:
                 kept.append((centre, width))
-        stacks.append(Stack(direction, numbers[group == index], *np.array(kept).T))
+        pulse = pulse_table.signatures[numbers[leaders[index]]]
+        upright = pulse.direction if pulse.steered and pulse.direction is not None else direction
+        places, widths = np.array(kept).T
+        stacks.append(Stack(direction, numbers[group == index], places, widths, upright))
     return tuple(stacks)
 
 
@@ -62,7 +67,9 @@ def divide(stacks: tuple[Stack, ...], geometry: VoxelShape, position: np.ndarray
     """The voxels of each region, nearest to the slices first."""
     slices, grades = np.zeros((2, len(stacks), position.shape[1]), np.int64)
     for number, stack in enumerate(stacks):
-        along = stack.direction @ position
+        along, upright = stack.direction @ position, stack.upright @ position
+        if np.abs(along - upright).max() < geometry.thickness(stack.direction) / 2:
+            along = upright  # a slight turn would otherwise cut each layer of voxels in two
         nearest = slices[number] = np.searchsorted((stack.centres[1:] + stack.centres[:-1]) / 2, along)
         beyond = along - stack.centres[nearest]
         gap = np.abs(beyond) - (stack.widths[nearest] + geometry.thickness(stack.direction)) / 2

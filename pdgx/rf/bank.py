@@ -34,6 +34,8 @@ class Bank:
 
     def on(self, backend: Backend) -> "Bank":
         """The tables on a device."""
+        if backend.xp is np:
+            return self
         return replace(self, **{x: backend.array(getattr(self, x)) for x in ("detuning", "quaternions", "relaxation")})
 
 

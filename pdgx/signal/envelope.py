@@ -52,7 +52,8 @@ class Envelope:
     def _along(self, path: np.ndarray, k: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         used, path = np.unique(path, return_inverse=True)
         places = (np.arange(count) + 0.5) / count * self.windows.path_length[used, None]
-        moments = self.windows.paths.moment[self.windows.path_start[used, None] + places.astype(np.int64)] @ self.axes
+        moments = self.windows.paths[(self.windows.path_start[used, None] + places.astype(np.int64)).ravel()].moment
+        moments = moments.reshape(*places.shape, 3) @ self.axes
         moments, k = moments.astype(np.float32), k.astype(np.float32)
         squares = sum((moments[:, :, axis][path] + k[:, axis, None]) ** 2 for axis in range(k.shape[1]))
         power = np.exp(np.interp(np.log(squares + 1e-12) / 2, self.log_radius, self.log_power))

@@ -164,9 +164,12 @@ def arrange_rows(
 
     line, sample = expand(length[response_first])
     factors = views.blend[views.blend_start[view[response_first]][line] + sample]
-    at = ranges(windows.path_start[path[response_first]], length[response_first])
+    used = np.unique(path[wave_first])
+    paths, path_start = windows.along(used)
+    at = ranges(path_start[np.searchsorted(used, path[response_first])], length[response_first])
     for axis in np.flatnonzero(varies.any(axis=0)).tolist():
-        across = (cycles[response_first, axis][line] + views.cycles[at, axis]) * varies[response_first, axis][line]
+        along = paths.moment @ geometry.edges[:, axis]
+        across = (cycles[response_first, axis][line] + along[at]) * varies[response_first, axis][line]
         factors *= geometry.response(axis, across)
     return Rows(
         sums=TermSums(starts_of(np.bincount(row)), terms.emission[term[order]], np.take(table, order, axis=0)),
@@ -179,11 +182,11 @@ def arrange_rows(
         track_rows=starts_of(np.bincount(track[first])),
         track_cycles=turns[track_first],
         wave_tracks=starts_of(np.bincount(wave[track_first])),
-        wave_path=windows.path_start[path[wave_first]],
+        wave_path=path_start[np.searchsorted(used, path[wave_first])],
         wave_length=length[wave_first],
         wave_rises=rises[wave_first],
         wave_k=k[wave_first],
-        paths=windows.paths,
+        paths=paths,
     )
 
 

@@ -96,7 +96,7 @@ def choose_axes(lattice: Lattice, states: np.ndarray, windows: Windows, accuracy
     axes = []
     for edge, count, own in zip(lattice.edges.T, lattice.counts, states.T, strict=True):
         parts, grid = (
-            [own, windows.lead.moment @ edge, windows.paths.moment @ edge],
+            [own, windows.lead.moment @ edge, windows.path_values(edge)],
             _OVERSAMPLING * count,
         )
         width = math.ceil(1 - math.log10(accuracy) - 1e-9)

@@ -57,7 +57,7 @@ def choose_spots(
 
     Each step is read at its sorted place in the graph's schedule, and stands for a share of all steps.
     """
-    windows, start = views.windows, views.windows.path_start
+    windows, sweep = views.windows, views.sweep
 
     def spots(cycles: np.ndarray, duration: np.ndarray) -> np.ndarray:
         wanted = 1 + _PER_CYCLE * cycles + _PER_DECAY * fastest_decay * duration
@@ -65,7 +65,6 @@ def choose_spots(
 
     low, high = np.searchsorted(windows.step, steps), np.searchsorted(windows.step, steps, side="right")
     read, starts = high > low, np.flatnonzero(np.diff(windows.step, prepend=-1))
-    sweep = np.maximum.reduceat(views.cycles, start[:-1]) - np.minimum.reduceat(views.cycles, start[:-1])
     middle = (windows.lead.moment + windows.path_mean.moment[windows.path]) @ views.geometry.edges
     # Windows are told apart by how much further their middles range than their own paths do.
     travel = np.maximum.reduceat(middle, starts) - np.minimum.reduceat(middle, starts)
@@ -105,11 +104,18 @@ def observe(batch: Batch, amplitudes: np.ndarray, voxels: Voxels, shares: np.nda
     The signal of `into` has a whole number of vectors of voxels.
     """
     views, windows, terms = batch.views, batch.views.windows, batch.terms
+    paths = windows.paths[np.arange(windows.path_start[-1])]
     _observe(
         (terms.view, terms.state, terms.emission, terms.table),
-        (views.window, views.blend_start, views.blend, views.cycles, views.moving & views.averaged),
+        (
+            views.window,
+            views.blend_start,
+            views.blend,
+            paths.moment @ views.geometry.edges,
+            views.moving & views.averaged,
+        ),
         (views.geometry.edges, views.geometry.sinc),
-        (windows.path, windows.path_start, windows.first, windows.paths.table),
+        (windows.path, windows.path_start, windows.first, paths.table),
         padded(amplitudes, into.signal.dtype),
         *pack_lanes(voxels, into.signal.real.dtype),
         padded(np.sqrt(shares)),

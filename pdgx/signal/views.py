@@ -4,7 +4,7 @@ Where k stands still along the nodes during a window, the window is one view: a 
 samples. Where k moves along them, the sum is taken at a few anchor samples and blended in between.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,8 +33,8 @@ class Views:
     """(3,) the edges along which a term takes the voxel's response in closed form."""
     negligible: float
     """A number of cycles across the voxel that counts as none."""
-    cycles: np.ndarray
-    """(path samples, 3) the paths, in cycles across the voxel's edges."""
+    sweep: np.ndarray
+    """(paths, 3) how many cycles across each edge of the voxel a path covers."""
     moving: np.ndarray
     """(paths, 3) whether the path moves along each edge."""
     window: np.ndarray
@@ -54,22 +54,21 @@ class Views:
 
 def find_views(windows: Windows, geometry: VoxelShape, resolved: np.ndarray, accuracy: float) -> Views:
     """The views of some windows, good to `accuracy` times a state's magnitude."""
-    cycles, start = windows.paths.moment @ geometry.edges, windows.path_start
-    negligible = _NEGLIGIBLE * accuracy
-    moving = np.maximum.reduceat(np.abs(cycles), start[:-1], axis=0) > negligible
+    (low, high), negligible = windows.path_range(geometry.edges), _NEGLIGIBLE * accuracy
+    moving = np.maximum(-low, high) > negligible
     crossing = np.flatnonzero((moving & resolved).any(axis=1))
-    blended = _blends([cycles[start[path] : start[path + 1], resolved] for path in crossing], accuracy)
-    counts = np.ones(len(moving), np.int64)
-    counts[crossing] = [len(chosen) for chosen, _ in blended]
-    first_anchor = starts_of(counts)
-    anchor, blend_start, used = np.repeat(start[:-1], counts), np.zeros(first_anchor[-1], np.int64), MAX_SAMPLES
-    for path, (chosen, blend) in zip(crossing, blended, strict=True):
-        own = slice(first_anchor[path], first_anchor[path + 1])
-        anchor[own] += chosen
-        blend_start[own], used = used + blend.shape[1] * np.arange(len(chosen)), used + blend.size
-    window, within = expand(counts[windows.path])
-    entry, step = first_anchor[windows.path[window]] + within, windows.step[window]
-    shift = (windows.lead.moment[window] @ geometry.edges + cycles[anchor[entry]]) * resolved
+    kind, kinds = np.zeros(len(moving), np.int64), [(np.zeros(1, np.int64), np.ones((1, MAX_SAMPLES)))]
+    for paths, found in _blends(windows, crossing, geometry.edges[:, resolved], accuracy):
+        kind[paths] = len(kinds)
+        kinds.append(found)
+    counts, lengths = np.array([blend.shape for _, blend in kinds]).T
+    window, within = expand(counts[kind[windows.path]])
+    path, step = windows.path[window], windows.step[window]
+    anchor = (
+        windows.path_start[path] + np.concatenate([each for each, _ in kinds])[starts_of(counts)[kind[path]] + within]
+    )
+    moment = windows.lead.moment[window] + (windows.paths[anchor].moment if len(crossing) else 0.0)
+    shift = moment @ geometry.edges * resolved
     first, view_shift = distinct(step, *np.round(shift / negligible).T[resolved])
     return Views(
         windows=windows,
@@ -77,36 +76,46 @@ def find_views(windows: Windows, geometry: VoxelShape, resolved: np.ndarray, acc
         resolved=resolved,
         averaged=~resolved,
         negligible=negligible,
-        cycles=cycles,
+        sweep=high - low,
         moving=moving,
         window=window,
         step=step,
-        blend_start=blend_start[entry],
-        blend=np.concatenate([np.ones(MAX_SAMPLES), *(blend.ravel() for _, blend in blended)]),
+        blend_start=starts_of(counts * lengths)[kind[path]] + lengths[kind[path]] * within,
+        blend=np.concatenate([blend.ravel() for _, blend in kinds]),
         shift=shift[first],
         shift_step=step[first],
         view_shift=view_shift,
     )
 
 
-def _blends(paths: list[np.ndarray], accuracy: float) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The `_anchors` of each path.
+def _blends(
+    windows: Windows, paths: np.ndarray, edges: np.ndarray, accuracy: float
+) -> Iterator[tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]]:
+    """Some of the `paths` at a time, with the `_anchors` that serve them along the (3, resolved) `edges`.
 
-    Paths that are nearly alike, as under motion, try those of the widest one together.
+    Paths that are nearly alike, as under motion, try the blend of the widest one, and then its anchors alone.
     """
-    found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-    keys = np.array([[len(path), *np.rint(path[[len(path) // 2, -1]].ravel() / _ALIKE)] for path in paths])
-    for group in members(distinct(*keys.T)[1]) if paths else ():
-        group = group[np.argsort([-np.abs(paths[each]).sum() for each in group], kind="stable")]
+    if not len(paths):
+        return
+    mean, end = (each.moment[paths] @ edges for each in (windows.path_mean, windows.path_end))
+    width = np.abs(mean).sum(axis=1) + np.abs(end).sum(axis=1)
+    for group in members(distinct(windows.path_length[paths], *np.rint(np.hstack([mean, end]) / _ALIKE).T)[1]):
+        group = paths[group[np.argsort(-width[group], kind="stable")]]
         for some in np.array_split(group, 1 + len(group) // _TOGETHER):
-            chosen = found.setdefault(some[0], _anchors(paths[some[0]], accuracy))[0]
-            stack = np.array([paths[each] for each in some])
+            stack = (windows.along(some)[0].moment @ edges).reshape(len(some), -1, edges.shape[1])
+            chosen, shared = _anchors(stack[0], accuracy)
             overlaps = np.prod(np.sinc(stack[:, None] - stack[:, chosen, None]), axis=3)
-            blend = np.linalg.solve(overlaps[:, :, chosen] + _RIDGE * np.eye(len(chosen)), overlaps)
-            missing = 1 - np.sum(blend * (2 * overlaps - overlaps[:, :, chosen] @ blend), axis=1)
-            for each, own, fits in zip(some[1:], blend[1:], missing.max(axis=1)[1:] <= accuracy**2, strict=True):
-                found[each] = (chosen, own) if fits else _anchors(paths[each], accuracy)
-    return [found[each] for each in range(len(paths))]
+            served = (_missing(overlaps, chosen, shared) <= accuracy**2) | (some == some[0])
+            yield some[served], (chosen, shared)
+            rest = np.flatnonzero(~served)
+            blends = np.linalg.solve(overlaps[rest][:, :, chosen] + _RIDGE * np.eye(len(chosen)), overlaps[rest])
+            for each, own, missing in zip(rest, blends, _missing(overlaps[rest], chosen, blends), strict=True):
+                yield some[each], (chosen, own) if missing <= accuracy**2 else _anchors(stack[each], accuracy)
+
+
+def _missing(overlaps: np.ndarray, chosen: np.ndarray, blend: np.ndarray) -> np.ndarray:
+    """(paths,) the most energy that a blend misses of a sample's wave, from (paths, anchors, samples) `overlaps`."""
+    return np.max(1 - np.sum(blend * (2 * overlaps - overlaps[:, :, chosen] @ blend), axis=1), axis=1)
 
 
 def _anchors(cycles: np.ndarray, accuracy: float) -> tuple[np.ndarray, np.ndarray]:

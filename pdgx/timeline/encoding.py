@@ -76,8 +76,11 @@ def encode(gradients: tuple[Gradient, ...], origins: np.ndarray, times: np.ndarr
     corners, values = (
         tuple(np.require(getattr(axis, name), float, ["C", "W"]) for axis in gradients) for name in ("times", "values")
     )
-    following = np.array([np.searchsorted(each, origins, side="right") for each in corners]).reshape(3, -1)
-    _integrate(corners, values, np.array(origins, float), np.array(times, float), following, np.zeros((4, 3)), table)
+    origins, times, following = np.array(origins, float), np.array(times, float), np.zeros((3, len(times)), np.int64)
+    anew = times <= origins
+    anew[:1], anew[1:] = True, anew[1:] | (origins[1:] != origins[:-1]) | (times[1:] < times[:-1])
+    following[:, anew] = [np.searchsorted(each, origins[anew], side="right") for each in corners]
+    _integrate(corners, values, origins, times, following, np.zeros((4, 3)), table)
     return Encoding(table)
 
 
@@ -91,7 +94,8 @@ def _integrate(
     work: np.ndarray,
     table: np.ndarray,
 ) -> None:
-    """`following` holds each axis's first corner after each origin, and is moved on as the corners are passed."""
+    """`following` holds each axis's first corner after each origin, in the rows that do not go on from the one before.
+    It is moved on as the corners are passed."""
     now = 0.0
     for row in range(len(times)):
         if row and origins[row] == origins[row - 1] and times[row] >= now:

@@ -10,8 +10,8 @@ from pdgx.timeline.encoding import encode
 
 _WITHIN_A_PIECE = 1 / 60
 """The error of the moment within a piece, per change of its slope and cube of its length, if its area is exact."""
-_BLOCK = 2**16
-"""Times whose phases are worked out together."""
+_BLOCK, _PIECES = 2**16, 2**14
+"""Times whose phases are worked out together, and pieces of the gradients that are turned together."""
 
 
 def ramps(gradients: tuple[Gradient, ...], times: np.ndarray) -> np.ndarray:
@@ -26,11 +26,22 @@ def turned_gradients(gradients: tuple[Gradient, ...], motion: Motion, slack: flo
     if motion.rotation is None or len(corners) < 2:
         return gradients
     edges = np.union1d(corners, motion.knots(corners[0], corners[-1]))
+    blocks = [_turned(gradients, motion, slack, edges[i : i + _PIECES + 1]) for i in range(0, len(edges) - 1, _PIECES)]
+    times = np.maximum.accumulate(np.concatenate([each for each, _ in blocks]))
+    return tuple(Gradient(times, np.concatenate([seen[:, axis] for _, seen in blocks])) for axis in range(3))
+
+
+def _turned(
+    gradients: tuple[Gradient, ...], motion: Motion, slack: float, edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The corners and (corners, 3) values of the turned gradients, between `edges` that leave out no bend."""
     (value, slope), width = ramps(gradients, edges[:-1]), np.diff(edges)
     angle = np.linalg.norm(np.diff(motion.rotation_at(edges), axis=0), axis=1)
     bend = angle * (np.linalg.norm(slope, axis=1) * width + np.linalg.norm(value, axis=1) * angle / 2) * width
     parts = np.maximum(np.ceil(np.cbrt(_WITHIN_A_PIECE * bend / slack)), 1).astype(np.int64)
     piece, part = expand(parts * (value.any(axis=1) | slope.any(axis=1)))
+    if not len(piece):
+        return edges[[0, -1]], np.zeros((2, 3))
     share = (part[:, None] + [0.0, 0.5, 1.0]) / parts[piece, None]
     times = edges[piece, None] * (1 - share) + edges[piece + 1, None] * share
     played = value[piece, None] + slope[piece, None] * (share * width[piece, None])[..., None]
@@ -39,8 +50,7 @@ def turned_gradients(gradients: tuple[Gradient, ...], motion: Motion, slack: flo
     # Each piece starts from zero and ends there, unless it touches its neighbour.
     apart = times[1:, 0] > times[:-1, 2]
     kept = np.column_stack([np.append(True, apart), np.ones((len(times), 3), bool), np.append(apart, True)])
-    times, seen = np.maximum.accumulate(times[:, [0, 0, 1, 2, 2]][kept]), np.pad(seen, ((0, 0), (1, 1), (0, 0)))[kept]
-    return tuple(Gradient(times, each.copy()) for each in seen.T)
+    return times[:, [0, 0, 1, 2, 2]][kept], np.pad(seen, ((0, 0), (1, 1), (0, 0)))[kept]
 
 
 def levers(gradients: tuple[Gradient, ...], edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,13 +4,14 @@ Windows whose samples follow the same path through k-space, counted from their f
 """
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdgx.indexing import alike, expand, starts_of
-from pdgx.sequence.model import Sequence
-from pdgx.timeline.encoding import K_PRODUCTS, Encoding, encode
+from pdgx.indexing import alike, expand, members, starts_of
+from pdgx.sequence.model import Gradient, Sequence
+from pdgx.timeline.encoding import COLUMNS, K_PRODUCTS, Encoding, encode
 from pdgx.timeline.spans import Spans, sample_times, samples_before
 
 MAX_SAMPLES = 256
@@ -19,6 +20,33 @@ _COMPARED_AT = np.array([0.382, 0.707, 1.0])
 """The shares of a window at which the integrals of two paths must agree."""
 _BLOCK = 2**13
 """Windows that are compared at a time."""
+_MOST_COMPARED = 2**15
+"""With more distinct paths than this, as under rotation, those of different blocks are not compared."""
+_MOST_KEPT, _AT_A_TIME = 2**18, 2**15
+"""Samples of the paths: the most that are kept, and those that are summarised together."""
+
+
+@dataclass(frozen=True, eq=False)
+class PathSamples:
+    """The samples of all paths, one path after another.
+
+    Where they are many, as if each window has a path of its own, they are worked out whenever they are asked for.
+    """
+
+    gradients: tuple[Gradient, ...]
+    begin: np.ndarray
+    """(paths,) the time of a first sample."""
+    dwell: np.ndarray
+    start: np.ndarray
+
+    def __getitem__(self, index: np.ndarray) -> Encoding:
+        path = np.searchsorted(self.start, index, side="right") - 1
+        return self.at(path, index - self.start[path])
+
+    def at(self, path: np.ndarray, sample: np.ndarray) -> Encoding:
+        """Some samples of some paths."""
+        origins = self.begin[path]
+        return encode(self.gradients, origins, origins + sample * self.dwell[path])
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +63,7 @@ class Windows:
     path: np.ndarray
     path_start: np.ndarray
     """(paths + 1,) where each path's samples start in `paths`."""
-    paths: Encoding
+    paths: Encoding | PathSamples
     """From a window's first sample to each of its samples."""
     samples: int
     """Of the whole signal."""
@@ -53,15 +81,50 @@ class Windows:
         """From the first to the last sample of each path."""
         return self.paths[self.path_start[1:] - 1]
 
-    @functools.cached_property
+    @property
     def path_mean(self) -> Encoding:
         """The mean of the integrals over each path's samples."""
-        return Encoding(np.add.reduceat(self.paths.table, self.path_start[:-1]) / self.path_length[:, None])
+        return Encoding(self._summary[0])
 
-    @functools.cached_property
+    @property
     def path_lever(self) -> np.ndarray:
         """(paths, 3) the largest |∫κ dt| along each path."""
-        return np.maximum.reduceat(np.abs(self.paths.k_integral), self.path_start[:-1], axis=0)
+        return self._summary[1]
+
+    @functools.cached_property
+    def _summary(self) -> list[np.ndarray]:
+        """The means, the levers, and the range along the scanner's axes, from one pass."""
+        found = [(np.zeros((0, COLUMNS)), *np.zeros((3, 0, 3)))]
+        for along, start in self._blocks():
+            mean = np.add.reduceat(along.table, start[:-1]) / np.diff(start)[:, None]
+            found.append(
+                (mean, np.maximum.reduceat(np.abs(along.k_integral), start[:-1]), *_range(along.moment, start))
+            )
+        return [np.concatenate(each) for each in zip(*found, strict=True)]
+
+    def path_range(self, axes: np.ndarray) -> np.ndarray:
+        """(2, paths, axes) the lowest and the highest κ @ `axes` along each path."""
+        if np.count_nonzero(axes, axis=0).max() <= 1 or not len(self):
+            return np.sort(np.stack(self._summary[2:]) @ axes, axis=0)
+        return np.concatenate([_range(along.moment @ axes, start) for along, start in self._blocks()], axis=1)
+
+    def path_values(self, axis: np.ndarray) -> np.ndarray:
+        """κ @ `axis` at all samples of the paths, or if those are not kept, densely over their range."""
+        if isinstance(self.paths, Encoding):
+            return self.paths.moment @ axis
+        low, high = self.path_range(axis[:, None])
+        return np.linspace(low.min(), high.max(), _BLOCK)
+
+    def _blocks(self) -> Iterator[tuple[Encoding, np.ndarray]]:
+        for some in members(self.path_start[:-1] // _AT_A_TIME):
+            yield self.along(some)
+
+    def along(self, paths: np.ndarray) -> tuple[Encoding, np.ndarray]:
+        """The samples of some paths, and (paths + 1,) where each one's start."""
+        (owner, sample), start = expand(self.path_length[paths]), starts_of(self.path_length[paths])
+        if isinstance(self.paths, PathSamples):
+            return self.paths.at(paths[owner], sample), start
+        return self.paths[self.path_start[paths][owner] + sample], start
 
     def some(self, chosen: np.ndarray, steps: np.ndarray, counts: np.ndarray) -> "Windows":
         """The `chosen` windows, taken to lie in `steps`, with (paths,) `counts` evenly spread samples in each."""
@@ -83,6 +146,10 @@ class Windows:
         )
 
 
+def _range(values: np.ndarray, start: np.ndarray) -> np.ndarray:
+    return np.stack([each.reduceat(values, start[:-1]) for each in (np.minimum, np.maximum)])
+
+
 def cut_windows(sequence: Sequence, spans: Spans, longest: float, same_path: float) -> Windows:
     """Cut every readout at pulses, and so that no window exceeds MAX_SAMPLES or lasts over `longest` seconds.
 
@@ -96,29 +163,37 @@ def cut_windows(sequence: Sequence, spans: Spans, longest: float, same_path: flo
     count, dwell = np.diff(first, append=samples), readouts.dwell[np.searchsorted(starts, first, side="right") - 1]
     begin = sample_times(readouts, first) if samples else np.zeros(0)
 
-    def leaders_among(members: np.ndarray) -> np.ndarray:
+    def leaders_among(some: np.ndarray) -> np.ndarray:
         """For each of some windows, the first of them that has the same path."""
-        span = np.outer((count[members] - 1) * dwell[members], _COMPARED_AT).ravel()
-        origins = np.repeat(begin[members], len(_COMPARED_AT))
+        span = np.outer((count[some] - 1) * dwell[some], _COMPARED_AT).ravel()
+        origins = np.repeat(begin[some], len(_COMPARED_AT))
         along, span = encode(gradients, origins, origins + span), np.maximum(span, 1e-30)[:, None]
         spread = np.sqrt(np.abs(along.table[:, K_PRODUCTS : K_PRODUCTS + 3]) / span)
-        rows = np.hstack([along.moment, along.k_integral / span, spread]).reshape(len(members), -1)
-        timing = [count[members], 1e9 * dwell[members] * (count[members] > 1)]
+        rows = np.hstack([along.moment, along.k_integral / span, spread]).reshape(len(some), -1)
+        timing = [count[some], 1e9 * dwell[some] * (count[some] > 1)]
         chosen, group = alike(np.column_stack([rows, *timing]), same_path)
-        return members[chosen[group]]
+        return some[chosen[group]]
 
     leader = np.arange(len(first))
     for low in range(0, len(first), _BLOCK):
         leader[low : low + _BLOCK] = leaders_among(leader[low : low + _BLOCK])
-    if len(first) > _BLOCK:
-        firsts, group = np.unique(leader, return_inverse=True)
+    firsts, group = np.unique(leader, return_inverse=True)
+    if len(first) > _BLOCK and len(firsts) <= _MOST_COMPARED:
         leader = leaders_among(firsts)[group]
     leaders, path = np.unique(leader, return_inverse=True)
-    owner, within = expand(count[leaders])
-    origins = begin[leaders][owner]
-    paths = encode(gradients, origins, origins + within * dwell[leaders][owner])
+    start = starts_of(count[leaders])
+    paths = PathSamples(gradients, begin[leaders], dwell[leaders], start)
 
     step = np.searchsorted(after_pulse, first, side="right")
     lead = encode(gradients, spans.centre[step], np.maximum(begin, spans.centre[step]))
     relaxed = np.maximum(begin - spans.resume[step], 0.0)
-    return Windows(first, step, lead, relaxed, path, starts_of(count[leaders]), paths, samples)
+    return Windows(
+        first,
+        step,
+        lead,
+        relaxed,
+        path,
+        start,
+        paths if start[-1] > _MOST_KEPT else paths[np.arange(start[-1])],
+        samples,
+    )

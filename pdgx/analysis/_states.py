@@ -176,7 +176,8 @@ class _Run:
         state, lead = graph.state_start[step] + RELAXED + slot, windows.lead[own[window]]
         self._transverse, self._relaxed = graph.transverse[state], windows.relaxed[own]
         self._origins, self._pool = prepared.spans.centre[windows.step[own]], graph.pool[state]
-        self._times, self._drift = self._origins + windows.lead.duration[own], prepared.pulse_table.drift
+        self._times = prepared.spans.origin[windows.step[own]] + windows.lead.duration[own]
+        self._drift = prepared.pulse_table.drift
         cycles = prepared.common_phase(self._times) if prepared.common_phase else 0 * self._times
         resets = np.zeros(0) if job.resets is None else job.resets
         kept = np.searchsorted(resets, self._times) == np.searchsorted(resets, self._origins)

@@ -124,8 +124,8 @@ def _without_turning(job: Job, prepared: PreparedSequence) -> PreparedSequence |
     """
     if (step := _sharpest_turn(job, prepared)) is None:
         return None
-    voxels, turned, centre = job.host_voxels, prepared.spans.free.shift, prepared.spans.centre
-    still = encode(job.sequence.gradients, centre, np.append(centre[1:], centre[-1])).shift
+    voxels, turned, origin = job.host_voxels, prepared.spans.free.shift, prepared.spans.origin
+    still = encode(job.sequence.gradients, origin, np.append(origin[1:], origin[-1])).shift
     kind = distinct(*(replace(prepared, nominal=still).following(voxels, prepared.followed).shift + 0.0).T)[1]
     nominal = np.column_stack([np.bincount(kind, each) / np.bincount(kind) for each in turned.T])[kind]
     nominal[:, 3], size = turned[:, 3], prepared.geometry.size

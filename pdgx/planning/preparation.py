@@ -83,6 +83,9 @@ def prepare_sequence(job: Job, *, quiet: bool = False) -> PreparedSequence:
             live = rotation.with_tilt_change(live, movement.turning)
         if rigid:
             live, cycles = _with_tilt(job, live, cycles)
+    if (beyond := spans.beyond_origin(seen.gradients)[1:]).any():
+        live = live.split(np.rint(beyond * [*[1 / same_path] * 3, 1e10]).T, beyond=beyond)
+        cycles = np.maximum(cycles, 2 * np.abs(beyond[:, :3] @ geometry.edges).max(axis=0) * (cycles > 0))
     if movement.rigid:
         phase = functools.partial(common_phase, sequence.gradients, seen.gradients, movement.rigid, spans.centre[0])
         steps = np.arange(len(spans))

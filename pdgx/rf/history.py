@@ -11,7 +11,7 @@ from pdgx.arrays import Array
 from pdgx.compute.backend import Backend
 from pdgx.rf.exchange import free_pools
 from pdgx.rf.signature import PulseTable
-from pdgx.rf.transitions import CARRIES, MP, MZ, PP, PZ, SP, SZ, TRANSITIONS, ZP, ZZ
+from pdgx.rf.transitions import CARRIES, MP, MZ, PP, PZ, SP, SZ, TRANSITIONS, WINDING, ZP, ZZ
 from pdgx.timeline.drifts import turns_between
 from pdgx.voxels.model import Voxels
 from pdgx.voxels.pools import equilibrium, pools_of
@@ -35,6 +35,20 @@ def with_history(backend: Backend, table: PulseTable, variants: np.ndarray, voxe
             rows[ZP], rows[ZZ] = rows[ZP] * (1 - fresh), rows[ZZ] * (1 - fresh)
         block = xp.stack(rows, axis=3)
     return block if table.wait is None else _exchanged(backend, block, table.wait[variants], voxels)
+
+
+def from_origin(
+    backend: Backend, table: PulseTable, variants: np.ndarray, voxels: Voxels, offsets: np.ndarray, block: Array
+) -> Array:
+    """(variants, couplings, TRANSITIONS, nodes, voxels) transitions, for states that count from the step's origin.
+
+    Precession up to the centre, and back after the pulse, does to each lane what a change of the RF phase does.
+    """
+    if table.beyond is None or not (beyond := table.beyond[variants]).any():
+        return block
+    centres = backend.array(beyond) @ backend.xp.concat([voxels.position, voxels.frequency[None, :]])
+    cycles = centres[:, None, :] + backend.array(beyond[:, :3] @ offsets.T)[:, :, None]
+    return block * backend.phasor(cycles[:, None, None, :, :] * backend.array(-1.0 * WINDING[:, None, None]))
 
 
 def _feed(backend: Backend, rows: list[Array], before: list[Array], mz: Array) -> None:

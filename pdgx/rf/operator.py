@@ -15,7 +15,7 @@ from pdgx.rf.bloch import TimeSteps, discretise
 from pdgx.rf.exchange import solve_pool_steps
 from pdgx.rf.exchange_steps import PoolSteps, discretise_pools
 from pdgx.rf.grid import SpinGrid, from_affine
-from pdgx.rf.history import with_history
+from pdgx.rf.history import from_origin, with_history
 from pdgx.rf.models import RfModel
 from pdgx.rf.signature import PulseTable
 from pdgx.rf.taps import Taps
@@ -173,7 +173,8 @@ class RfOperator:
         if taps is not None:
             block = backend.array(taps.transform, backend.complex) @ block[:, 0, ...]
             return xp.permute_dims(block, (0, 2, 1, 3))[:, :, :, None, :]
-        return block if np.array_equal(node, np.arange(len(points))) else backend.take(block, node, axis=3)
+        block = block if np.array_equal(node, np.arange(len(points))) else backend.take(block, node, axis=3)
+        return from_origin(backend, table, variants, voxels, offsets, block)
 
     def precession(self, host: Backend, signature: int, voxels: Voxels, offsets: np.ndarray) -> float:
         """The most cycles that a host voxel's nodes precess through during a pulse, there and back added up."""

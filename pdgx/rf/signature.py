@@ -30,6 +30,7 @@ _PER_VARIANT = (
     "frame",
     "lever",
     "times",
+    "beyond",
     "wait",
     "fresh",
     "frequency_change",
@@ -124,6 +125,8 @@ class PulseTable:
     """(variants, 3, 9) what a voxel's own shifts at the `GAUSS` nodes add to that place."""
     times: np.ndarray | None = None
     """(variants, 4) for a drift: the centre of the pulse before, and this one's centre, beginning and end."""
+    beyond: np.ndarray | None = None
+    """(variants, 4) for the pieces of a cut pulse; see `Spans.beyond_origin`."""
     wait: np.ndarray | None = None
     """(variants,) with pools: how long they have relaxed and exchanged since the pulse before."""
     fresh: np.ndarray | None = None
@@ -171,6 +174,7 @@ class PulseTable:
             self.frequency,
             self.shim,
             *own,
+            *(() if self.beyond is None else self.beyond.T),
             *(x for x in (self.wait, self.fresh, self.apart) if x is not None),
         )[1]
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdgx.indexing import expand, ranges, starts_of
-from pdgx.sequence.model import Readouts, Sequence
+from pdgx.sequence.model import Gradient, Readouts, Sequence
 from pdgx.timeline.encoding import Encoding, encode
 
 _SLACK = 1e-10
@@ -27,8 +27,11 @@ class Spans:
     begin: np.ndarray
     centre: np.ndarray
     end: np.ndarray
+    origin: np.ndarray
+    """From when the coordinates count. The pieces of a pulse that is cut for a motion keep the whole pulse's centre
+    here, so that T2' and diffusion see one pulse."""
     free: Encoding
-    """From each centre to the next."""
+    """From each origin to the next."""
     resume: np.ndarray
     """When free relaxation takes over from the RF span."""
     relaxation: np.ndarray
@@ -36,6 +39,11 @@ class Spans:
 
     def __len__(self) -> int:
         return len(self.pulse)
+
+    def beyond_origin(self, gradients: tuple[Gradient, ...]) -> np.ndarray:
+        """(steps, 4) what the time from each origin to its centre adds to a coordinate."""
+        between = encode(gradients, np.minimum(self.origin, self.centre), np.maximum(self.origin, self.centre))
+        return between.shift * np.sign(self.centre - self.origin)[:, None]
 
 
 def partition(sequence: Sequence, *, instant: bool, rf_relaxation: bool, cuts: ArrayLike = ()) -> Spans:
@@ -46,7 +54,7 @@ def partition(sequence: Sequence, *, instant: bool, rf_relaxation: bool, cuts: A
     pulses, readouts = sequence.pulses, sequence.readouts
     pulse, begin, centre, end = np.arange(len(pulses)), pulses.begin, pulses.centre, pulses.end
     if instant:
-        begin = end = centre
+        begin = end = origin = centre
     else:
         first = samples_before(readouts, begin + _SLACK)
         during = ranges(first, np.maximum(samples_before(readouts, end - _SLACK) - first, 0))
@@ -57,15 +65,17 @@ def partition(sequence: Sequence, *, instant: bool, rf_relaxation: bool, cuts: A
         pulse, piece = expand(counts + 1)
         begin = np.where(piece > 0, times[first[pulse] + piece - 1], begin[pulse])
         end = np.where(piece < counts[pulse], times[first[pulse] + piece], end[pulse])
-        # Dephasing by T2' and diffusion is counted from centres, so those of a cut pulse stay near its own.
         inside = np.minimum((end - begin) / 2, np.where(sampled[pulse], np.inf, _CLEAR_OF_A_CUT)) * (counts[pulse] > 0)
-        centre = np.clip(centre[pulse], begin + inside, end - inside)
-    origin = min(0.0, float(begin.min(initial=0.0)))
-    begin, centre, end = (np.concatenate([[origin], times]) for times in (begin, centre, end))
+        whole, centre = np.clip(centre, pulses.begin, pulses.end), np.clip(centre[pulse], begin + inside, end - inside)
+        origin = np.where(sampled[pulse], centre, whole[pulse])
+    start = min(0.0, float(begin.min(initial=0.0)))
+    begin, centre, end, origin = (np.concatenate([[start], times]) for times in (begin, centre, end, origin))
     following = np.append(centre[1:], centre[-1])
     resume, pause = (end, np.append(begin[1:], end[-1])) if rf_relaxation else (centre, following)
-    free = encode(sequence.gradients, centre, following)
-    return Spans(np.concatenate([[-1], pulse]), begin, centre, end, free, resume, np.maximum(pause - resume, 0.0))
+    free = encode(sequence.gradients, origin, np.append(origin[1:], origin[-1]))
+    return Spans(
+        np.concatenate([[-1], pulse]), begin, centre, end, origin, free, resume, np.maximum(pause - resume, 0.0)
+    )
 
 
 def samples_before(readouts: Readouts, times: np.ndarray) -> np.ndarray:

@@ -185,7 +185,7 @@ def cut_windows(sequence: Sequence, spans: Spans, longest: float, same_path: flo
     paths = PathSamples(gradients, begin[leaders], dwell[leaders], start)
 
     step = np.searchsorted(after_pulse, first, side="right")
-    lead = encode(gradients, spans.centre[step], np.maximum(begin, spans.centre[step]))
+    lead = encode(gradients, spans.origin[step], np.maximum(begin, spans.origin[step]))
     relaxed = np.maximum(begin - spans.resume[step], 0.0)
     return Windows(
         first,

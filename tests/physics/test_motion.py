@@ -146,6 +146,15 @@ def test_tensors_turn_with_the_tissue():
     assert_meets_both_tolerances(diffusion_weighted(), turned)
 
 
+@pytest.mark.parametrize("before_the_centre", [3e-4, -1e-4])
+@pytest.mark.parametrize("own", [False, True])
+def test_a_bend_near_a_pulses_centre_leaves_t2dash_and_diffusion_alone(own, before_the_centre):
+    for sequence, fields in ((FLASH, {"t2dash": 0.01}), (diffusion_weighted(), {"diffusion": TENSORS})):
+        bend, shift = sequence.pulses.centre[1] - before_the_centre, np.array([[0, 0, 0], [0, 0, 5e-4]])
+        motion = Motion([bend, bend + 0.01], np.stack([shift, -shift], 1) if own else shift, 20 * shift[:, ::-1])
+        assert_meets_reference(sequence, pair(motion, voxel_size=(2e-4, 2e-4, 2e-3), **fields), 1e-4)
+
+
 def test_a_cut_pulse_keeps_its_centre_for_t2dash_and_diffusion():
     for sequence, fields in ((FLASH, {"t2dash": 0.03}), (diffusion_weighted(), {"diffusion": TENSORS})):
         bend = sequence.pulses.centre[1] - 7e-4

@@ -22,6 +22,7 @@ from pdgx.planning.plan import RegionPlan
 from pdgx.planning.planner import Region, plan_regions, prepare_job, use_of
 from pdgx.planning.prepared import PreparedSequence
 from pdgx.planning.regions import RegionKey
+from pdgx.timeline.turning import with_phase
 
 _CANCELLING, _LOWEST_TOLERANCE = 0.9, 1e-11
 """Voxels cancel if less than this share of their signals is left in the sum; and how far the tolerance is then
@@ -113,8 +114,7 @@ def _sum_of_part(job: Job, runner: Runner, planned: Planned | None) -> tuple[Arr
         job = job.tightened(max(tolerance * estimate.coherence, _LOWEST_TOLERANCE))
         signal, estimate = _add_up(job, prepare_job(job, quiet=True)[0], runner, None)
     if prepared.common_phase is not None:
-        cycles = prepared.common_phase(job.sequence.readouts.sample_times())
-        signal = signal * backend.phasor(backend.array(cycles[:, None]))
+        signal = with_phase(backend, signal, prepared.common_phase(job.sequence.readouts.sample_times()))
     return signal, estimate
 
 

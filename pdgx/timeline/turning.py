@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from pdgx.arrays import Array
+from pdgx.compute.backend import Backend
 from pdgx.indexing import expand
 from pdgx.phantom.motion import Motion
 from pdgx.sequence.model import Gradient
-from pdgx.sequence.moments import integrate, ramp_at
+from pdgx.sequence.moments import ramp_at
 from pdgx.timeline.encoding import encode
 
 _WITHIN_A_PIECE = 1 / 60
@@ -60,6 +62,15 @@ def levers(gradients: tuple[Gradient, ...], edges: np.ndarray) -> tuple[np.ndarr
     return first, pieces.moment - first
 
 
+def with_phase(backend: Backend, signal: Array, cycles: np.ndarray) -> Array:
+    """The (samples, columns) signal turned by (samples,) cycles. A NumPy array is changed in place, to save memory."""
+    if not isinstance(signal, np.ndarray):
+        return signal * backend.phasor(backend.array(cycles[:, None]))
+    for first in range(0, len(cycles), _BLOCK):
+        signal[first : first + _BLOCK] *= backend.phasor(cycles[first : first + _BLOCK, None])
+    return signal
+
+
 def common_phase(
     gradients: tuple[Gradient, ...], turned: tuple[Gradient, ...], motion: Motion, start: float, times: np.ndarray
 ) -> np.ndarray:
@@ -72,7 +83,8 @@ def common_phase(
         (before, after), shift = levers(gradients, edges), motion.shift_at(edges)
         gained = np.append(0.0, np.cumsum(np.sum(before * shift[:-1] + after * shift[1:], axis=1)))
         if motion.rotation is not None and np.any(motion.centre):
-            gained += (integrate(gradients, edges) - integrate(turned, edges)) @ motion.centre
+            seen = encode(turned, np.full(len(edges), edges[0]), edges).moment
+            gained += (np.cumsum(np.vstack([np.zeros(3), before + after]), axis=0) - seen) @ motion.centre
         cycles[first : first + _BLOCK] = (
             total + gained[np.searchsorted(edges, own)] - gained[np.searchsorted(edges, start)]
         )

@@ -44,7 +44,8 @@ def find_stacks(pulse_table: PulseTable) -> tuple[Stack, ...]:
     """The slices of all pulses that select along a fixed direction."""
     directed = {i: x for i in range(len(pulse_table.signatures)) if (x := pulse_table.mean_direction(i)) is not None}
     directions, numbers = np.reshape(list(directed.values()), (-1, 3)), np.array(list(directed), int)
-    leaders, group = alike(np.einsum("sa,sb->sab", directions, directions).reshape(-1, 9), 2e-5)
+    upright = np.reshape([pulse_table.signatures[i].direction for i in directed], (-1, 3))
+    leaders, group = alike(np.einsum("sa,sb->sab", upright, upright).reshape(-1, 9), 2e-5)
     stacks = []
     for index, direction in enumerate(directions[leaders]):
         slices = []
@@ -56,10 +57,8 @@ def find_stacks(pulse_table: PulseTable) -> tuple[Stack, ...]:
         for centre, width in sorted(slices):
             if not kept or centre - kept[-1][0] > min(width, kept[-1][1]) / 2:
                 kept.append((centre, width))
-        pulse = pulse_table.signatures[numbers[leaders[index]]]
-        upright = pulse.direction if pulse.steered and pulse.direction is not None else direction
         places, widths = np.array(kept).T
-        stacks.append(Stack(direction, numbers[group == index], places, widths, upright))
+        stacks.append(Stack(direction, numbers[group == index], places, widths, upright[leaders[index]]))
     return tuple(stacks)
 
 

@@ -19,6 +19,9 @@ from pdgx.timeline.spans import Spans
 _CHIRP = 4.0
 """Motion during a pulse is left out below this many times the slack. It is the same in each pulse of a train, so it
 does not add up as other errors do, and without it a bank serves the pulse."""
+_FEW_SWEEP = 0.5
+"""If no more than this share of a signature's pulses meet such motion, as in jerks, they get a signature of their
+own."""
 
 
 def carry_pulses(
@@ -35,7 +38,7 @@ def carry_pulses(
     times = (spans.begin + spans.end)[1:, None] / 2 + np.outer((spans.end - spans.begin)[1:] / 2, GAUSS)
     pose, signatures = _poses(rigid, times.ravel()).reshape(len(played), 9, 4), list(table.signatures)
     lever, axis, reach = np.zeros((len(played), 3, 9)), table.axis[played], np.zeros(len(played))
-    extent = np.array([radius, radius, radius, 1.0])
+    extent, signature = np.array([radius, radius, radius, 1.0]), table.signature[played]
     for steps in members(table.signature[played]):
         pulse = signatures[number := table.signature[played[steps[0]]]]
         fit, reach[steps] = (
@@ -49,23 +52,34 @@ def carry_pulses(
         lever[steps] = np.einsum("jq,sa->sjqa", fit, along).reshape(-1, 3, 9)
         parabola = lever[steps] @ pose[steps]
         # Places and steps count by their root mean square, as they do in the signal's error.
-        travel = np.sqrt(
-            np.einsum("sja,ab,sjb->", parabola[:, 1:], places @ places.T, parabola[:, 1:])
-            / (len(steps) * places.shape[1])
-        )
-        chirp = reach[steps[0]] * travel * _spread(pulse) / 2
-        sweeps, axis[steps] = bool(chirp > _CHIRP * slack or isinstance(drift, Paths)), parabola[:, 0, :3]
-        if not sweeps:
-            lever[steps] = pulse.direction[:, None] * lever[steps, :1]
+        travel = np.einsum("sja,ab,sjb->s", parabola[:, 1:], places @ places.T, parabola[:, 1:]) / places.shape[1]
+        sweeps = _beyond(travel * (reach[steps[0]] * _spread(pulse) / 2) ** 2, (_CHIRP * slack) ** 2)
+        sweeps, axis[steps] = sweeps | isinstance(drift, Paths), parabola[:, 0, :3]
+        lever[steps[~sweeps]] = pulse.direction[:, None] * lever[steps[~sweeps], :1]
         tilted = np.abs(axis[steps] - along).max() * radius * reach[steps[0]] > slack / 4
-        signatures[number] = replace(pulse, sweeps=sweeps, steered=bool(pulse.steered or tilted))
+        signatures[number] = replace(pulse, sweeps=bool(sweeps.all()), steered=bool(pulse.steered or tilted))
+        if sweeps.any() and not sweeps.all():
+            signature[steps[sweeps]] = len(signatures)
+            signatures.append(replace(signatures[number], sweeps=True))
     frame = lever @ pose
     keys = np.rint(frame * extent * (4 * reach / slack)[:, None, None]).reshape(len(played), -1).T
     clock = np.column_stack([spans.centre[:-1], spans.centre[1:], spans.begin[1:], spans.end[1:]])
     table = table.split(
-        keys if drift is None else [np.arange(len(played))], axis=axis, frame=frame, lever=lever, times=clock
+        keys if drift is None else [np.arange(len(played))],
+        signature=signature,
+        axis=axis,
+        frame=frame,
+        lever=lever,
+        times=clock,
     )
     return replace(table, signatures=tuple(signatures), drift=drift)
+
+
+def _beyond(squares: np.ndarray, allowed: float) -> np.ndarray:
+    """The largest of some squared errors, without which their mean is `allowed`; or all, unless those are few."""
+    order, beyond = np.argsort(squares, kind="stable"), np.zeros(len(squares), bool)
+    beyond[order] = np.cumsum(squares[order]) > allowed * len(squares)
+    return beyond | (beyond.mean() > _FEW_SWEEP)
 
 
 def _poses(rigid: Motion | None, times: np.ndarray) -> np.ndarray:

@@ -151,7 +151,7 @@ class PulseTable:
         Both have a row for each pulse.
         """
         played = self.variant[1:]
-        first, variant = distinct(played, *keys)
+        first, variant = distinct(values.get("signature", self.signature[played]), played, *keys)
         old = {name: x[played[first]] for name in _PER_VARIANT if (x := getattr(self, name)) is not None}
         return replace(self, variant=np.append(-1, variant), **old | {name: x[first] for name, x in values.items()})
 

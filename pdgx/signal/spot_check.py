@@ -13,7 +13,7 @@ from pdgx.indexing import expand
 from pdgx.signal.batches import Batch
 from pdgx.signal.envelope import Envelope
 from pdgx.signal.terms import B_VALUES, DEPHASING, SCALE, TAU, TIME
-from pdgx.signal.views import Views, find_views
+from pdgx.signal.views import Views, find_views, steadied
 from pdgx.timeline.encoding import DURATION
 from pdgx.voxels.model import Voxels
 from pdgx.voxels.sampling import GOLDEN
@@ -81,7 +81,8 @@ def choose_spots(
     weight = np.sqrt(
         (shares * (high - low) / np.maximum(counts, 1))[owner] * (windows.path_length / samples)[windows.path[chosen]]
     )
-    found = find_views(windows.some(chosen, places[owner], samples), views.geometry, views.resolved, accuracy)
+    some = steadied(windows.some(chosen, places[owner], samples), views.geometry, views.resolved)
+    found = find_views(some, views.geometry, views.resolved, accuracy)
     averaged = found.averaged if envelope is None else found.averaged & ~envelope.edges
     return replace(
         found, averaged=averaged, weigh=_Weights(weight, chosen, None if envelope is None else envelope.gain)

@@ -5,12 +5,13 @@ samples. Where k moves along them, the sum is taken at a few anchor samples and 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pdgx.compute.pivoting import pivoted_cholesky
 from pdgx.indexing import distinct, expand, members, starts_of
+from pdgx.timeline.encoding import DURATION, Encoding
 from pdgx.timeline.windows import MAX_SAMPLES, Windows
 from pdgx.voxels.shape import VoxelShape
 
@@ -19,6 +20,9 @@ _NEGLIGIBLE = 0.01
 _ALIKE, _TOGETHER, _RIDGE = 0.1, 256, 1e-15
 """Paths within so many cycles may share their anchors, this many at a time; and a guard against anchors that
 coincide."""
+_SEVERAL, _STILL, _BARELY = 4, 1e-5, 0.1
+"""Windows in a step; the cycles across the voxel that only rounding moves a path by; and the standard deviation of the
+cycles that two points can stand for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +90,29 @@ def find_views(windows: Windows, geometry: VoxelShape, resolved: np.ndarray, acc
         shift_step=step[first],
         view_shift=view_shift,
     )
+
+
+def steadied(spots: Windows, geometry: VoxelShape, resolved: np.ndarray) -> Windows:
+    """Spot windows with about the same energies, in two views for each step, if k barely moves along the nodes.
+
+    That is so in the EPI trains of a tilted phantom. The windows then take turns at the two Gauss points of that k.
+    """
+    _, first, step, counts = np.unique(spots.step, return_index=True, return_inverse=True, return_counts=True)
+    if counts.min() < _SEVERAL:
+        return spots
+    paths, start = spots.along(np.arange(len(spots.path_length)))
+    lead, side = spots.lead.table.copy(), (-1.0) ** (np.arange(len(spots)) - first[step] + step)
+    for axis, size in zip(geometry.axes.T[resolved], geometry.size[resolved], strict=True):
+        along, entering = paths.moment @ axis, spots.lead.moment @ axis
+        mean, square = (
+            np.add.reduceat(x, start[:-1])[spots.path] / np.diff(start)[spots.path] for x in (along, along**2)
+        )
+        middle = (np.bincount(step, entering + mean) / counts)[step]
+        spread = np.sqrt(np.abs(np.bincount(step, (entering + mean - middle) ** 2 + square - mean**2)) / counts)[step]
+        if np.abs(along).max() * size > _STILL and spread.max() * size < _BARELY:
+            lead[:, :DURATION] += np.outer(middle + side * spread - entering, axis)
+            paths.table[:, :DURATION] -= np.outer(along, axis)
+    return replace(spots, lead=Encoding(lead), paths=paths)
 
 
 def _blends(

@@ -113,6 +113,14 @@ def test_sudden_changes(path):
     assert_meets_both_tolerances(FLASH, pair(PATHS[path]))
 
 
+def test_a_bank_serves_the_pulses_between_jerks():
+    sequence, few = sequences.flash(matrix=(4, 8), flip=40), pair(jerk(0.0195, 0.012))
+    many = few[np.tile([0, 1], 2000)]
+    result = pdgx.simulate(sequence, many.replace(pd=many.pd / 2000), interpolate=False, rf_relaxation=False)
+    assert result.report.sizes["bank_bins"] > 0
+    assert error(result.signal, bloch_signal(sequence, few, rf_relaxation=False)) <= 1e-3
+
+
 def test_parts_move_differently():
     assert_meets_both_tolerances(FLASH, pair(wander(0.04)).combine(pair(wander(0.04, own=True, seed=1)), pair(None)))
 

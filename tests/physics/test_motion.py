@@ -52,7 +52,7 @@ def assert_meets_both_tolerances(sequence, phantom, rf_model="profile", **physic
 def test_stored_cases(name, tolerance):
     case = json.loads((DATA / f"{name}.json").read_text())
     phantom = pdgx.Phantom(**case["phantom"], motion=Motion(**case["motion"]))
-    result = pdgx.simulate(DATA / f"{name}.seq", phantom, tolerance=tolerance)
+    result = pdgx.simulate(DATA / case["sequence"], phantom, tolerance=tolerance)
     assert error(result.signal[:, 0], np.load(DATA / f"{name}.npy").sum(axis=0)) <= tolerance
     assert result.report.error_estimate <= tolerance
 

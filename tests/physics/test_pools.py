@@ -66,7 +66,7 @@ def echoes(count=4):
 def test_stored_signals(name, order, tolerance):
     case = json.loads((STORED / f"{name}.json").read_text())
     phantom = pdgx.Phantom(**case["phantom"], pools=[Pool(**each) for each in case["pools"][::order]], coils=np.eye(2))
-    signal = pdgx.simulate(STORED / f"{name}.seq", phantom, tolerance=tolerance).signal
+    signal = pdgx.simulate(STORED / case["sequence"], phantom, tolerance=tolerance).signal
     assert error(signal, np.load(STORED / f"{name}.npy").T) <= tolerance
 
 

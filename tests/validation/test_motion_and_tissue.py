@@ -38,7 +38,7 @@ def test_stored_cases(name):
     motion = Motion(**case["motion"]) if "motion" in case else None
     pools = [Pool(**pool) for pool in case.get("pools", [])]
     phantom = pdgx.Phantom(**case["phantom"], motion=motion, pools=pools, coils=np.eye(2))
-    assert error(bloch_signal(DATA / f"{name}.seq", phantom), np.load(DATA / f"{name}.npy").T) < 5e-6
+    assert error(bloch_signal((DATA / name).parent / case["sequence"], phantom), np.load(DATA / f"{name}.npy").T) < 5e-6
 
 
 def encoded(*areas):

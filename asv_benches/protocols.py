@@ -56,7 +56,7 @@ class Protocols:
 
     def setup_cache(self):
         if not (script := SHARED / "protocols" / "make.py").is_file():
-            raise NotImplementedError("the protocols are not there")
+            return {}
         makers, found = runpy.run_path(str(script))["PROTOCOLS"], {}
         for case, (name, _) in _CASES.items():
             if not (path := Path(f"{name}.seq").resolve()).exists():
@@ -64,6 +64,10 @@ class Protocols:
             command = [sys.executable, "-m", "asv_benches.protocols", case, str(path)]
             found[case] = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
         return found
+
+    def setup(self, found, protocol):
+        if not found:
+            raise NotImplementedError("the protocols are not there")  # asv skips on this here, but not in setup_cache
 
     def track_time(self, found, protocol):
         return found[protocol]["seconds"]

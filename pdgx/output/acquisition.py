@@ -1,8 +1,9 @@
 """All that a reconstruction knows about the sequence."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, FiniteFloat
@@ -13,6 +14,7 @@ from pdgx.phantom.model import Phantom
 from pdgx.sequence.bands import Bands, point_forward, pulse_bands
 from pdgx.sequence.model import Sequence
 from pdgx.sequence.moments import gradient_at
+from pdgx.sequence.orders import echo_parts
 from pdgx.sequence.trajectory import Trajectory, trace
 
 _MOST_PLANES = 3
@@ -87,6 +89,8 @@ class Acquisition:
     """(readouts,) the sign of the gradient under a half pulse; zero after any other."""
     shared_echo: np.ndarray
     """(readouts,) one where the echoes of two pathways lie within the readout."""
+    refocused: np.ndarray
+    """(readouts,) the time in s at which off-resonance has left no phase on the pathway."""
     chosen: np.ndarray | None = None
     """(readouts,) those that the user wants in the images; otherwise they are guessed."""
     subject: Subject | None = None
@@ -100,6 +104,11 @@ class Acquisition:
     def first(self) -> np.ndarray:
         """(readouts,) the index of each one's first sample."""
         return np.cumsum(self.count) - self.count
+
+    @cached_property
+    def precession(self) -> np.ndarray:
+        """(samples,) the time in s over which off-resonance has turned the pathway."""
+        return self.times - np.repeat(self.refocused, self.count)
 
     @property
     def title(self) -> str:
@@ -141,16 +150,32 @@ def _selection(sequence: Sequence, bands: Bands, trajectory: Trajectory) -> tupl
     return selector, gradient
 
 
+def _cut(sequence: Sequence, times: np.ndarray, first: np.ndarray) -> Sequence:
+    """The sequence with a readout from each of the samples `first` on. Their receiver's phases mean nothing."""
+    readouts = sequence.readouts
+    whole = np.searchsorted(np.cumsum(readouts.count), first, side="right")
+    fields: dict[str, Any] = {
+        name: values[whole] for name, values in vars(readouts).items() if isinstance(values, np.ndarray)
+    }
+    fields |= {"start": times[first] - fields["dwell"] / 2, "count": np.diff(first, append=len(times))}
+    labels = {name: values[whole] for name, values in readouts.labels.items()}
+    return replace(sequence, readouts=replace(readouts, labels=labels, **fields))
+
+
 def describe_acquisition(sequence: Sequence, larmor: float, *, order: np.ndarray | None = None) -> Acquisition:
-    """Work out the trajectory and the slices of a sequence.
+    """Work out the trajectory and the slices of a sequence. An ADC event with several echoes gives a readout for each.
 
     Args:
         larmor: The Larmor frequency in Hz.
         order: (readouts,) the configuration order that each samples, if that is not to be guessed.
     """
+    bands, times = pulse_bands(sequence, larmor), sequence.readouts.sample_times()
+    trajectory, receiver = trace(sequence, bands, times), sequence.readouts.sample_phases(larmor)
+    if trajectory.apart.any():
+        sequence = _cut(sequence, times, echo_parts(trajectory.kspace, sequence.readouts.count, trajectory.apart))
+    if trajectory.apart.any() or order is not None:
+        trajectory = trace(sequence, bands, times, order)
     readouts = sequence.readouts
-    bands, times = pulse_bands(sequence, larmor), readouts.sample_times()
-    trajectory = trace(sequence, bands, times, order)
     selector, gradient = _selection(sequence, bands, trajectory)
 
     def of_selector(values: np.ndarray) -> np.ndarray:
@@ -165,7 +190,7 @@ def describe_acquisition(sequence: Sequence, larmor: float, *, order: np.ndarray
     return Acquisition(
         kspace=trajectory.kspace,
         times=times,
-        receiver_phase=readouts.sample_phases(larmor) - np.repeat(trajectory.phase[:, 0], readouts.count),
+        receiver_phase=receiver - np.repeat(trajectory.phase[:, 0], readouts.count),
         count=np.asarray(readouts.count, int),
         dwell=readouts.dwell,
         shot=trajectory.excitation,
@@ -180,4 +205,5 @@ def describe_acquisition(sequence: Sequence, larmor: float, *, order: np.ndarray
         band_phase=trajectory.phase[:, 1:] - trajectory.phase[:, :1],
         half_pulse=(sign * of_selector(bands.half)).astype(int),
         shared_echo=trajectory.shared.astype(int),
+        refocused=trajectory.refocused,
     )

@@ -66,7 +66,7 @@ def write(result: Result, path: Path, request: Request) -> None:
         "phantom": None if acquisition.subject is None else acquisition.subject.model_dump(),
     }
     arrays: dict[str, Any] = {_VERSION_KEY: FORMAT_VERSION, "signal": to_numpy(result.signal)}
-    arrays |= {name: getattr(acquisition, name) for name in _ARRAYS}
+    arrays |= {name: getattr(acquisition, name) for name in (*_ARRAYS, "refocused")}
     arrays |= {name: values for name in _OPTIONAL if np.any(values := getattr(acquisition, name))}
     arrays |= {_LABEL + name: values for name, values in acquisition.labels.items()}
     with path.open("wb") as file:
@@ -151,6 +151,12 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         shape = (lengths["readouts"], *(max(size, 1) for size in bands if kind is float))
         if name in arrays or name != "chosen":
             fields[name] = take(name, shape, kind) if name in arrays else np.zeros(shape, kind)
+    if "refocused" in arrays:
+        fields["refocused"] = take("refocused", (lengths["readouts"],), float)
+    else:
+        # Without it, each shot counts from its first sample.
+        _, leaders, shot = np.unique(fields["shot"], return_index=True, return_inverse=True)
+        fields["refocused"] = fields["times"][(np.cumsum(fields["count"]) - fields["count"])[leaders]][shot]
     labels = {
         name.removeprefix(_LABEL): take(name, (lengths["readouts"],), int) for name in arrays if name.startswith(_LABEL)
     }

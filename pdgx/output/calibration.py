@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pdgx.errors import PdgxError
 from pdgx.output.grid import Grid, choose_grid, line_count
 from pdgx.output.layout import Layout
-from pdgx.output.sense import REGULARISATION, Sense
+from pdgx.output.sense import REGULARISATION, Encoding, fit, sample_weights
 from pdgx.output.transform import Transform, along_axes, waves
 
 _REACH = 12
@@ -21,6 +21,8 @@ _COARSE = {1: 256, 2: 64, 3: 24}
 """Eigenvectors are found at this many points along each axis, and interpolated between."""
 _SQUARINGS = 5
 """The 32nd power of a matrix leaves 3% of an eigenvalue of 0.9."""
+_ITERATIONS = 40
+"""Of the fit of a coarse image to spokes."""
 _LEAST_SIGNAL = 5e-3
 """Singular values under this share of the largest belong to the null space, as do those of the noise."""
 _NOISE_MARGIN = 2.0
@@ -96,10 +98,11 @@ def _centre(
     if free := own.places("free"):
         # Gridding errs where spokes are few, so each coil's coarse image is fitted to its samples.
         own = replace(own, matrix=tuple(min(n, 4 * _REACH) if at in free else n for at, n in enumerate(own.matrix)))
-        fit = Sense(
-            Transform(acquisition, own, readouts), _support(own)[None, None], np.ones((len(k), 1)), REGULARISATION
-        )
-        image = np.concatenate([fit(coil[:, None]) for coil in values.T])
+        transform, support = Transform(acquisition, own, readouts), _support(own)[None]
+        encoding = Encoding(transform, support, support, np.ones((1, len(k))))
+        weights = sample_weights(transform) * (np.abs(transform.k * own.pixel[free]).max(axis=1) <= 0.5)
+        weights /= weights.sum()
+        image = np.array([fit([encoding], weights, coil[None], REGULARISATION, _ITERATIONS)[0] for coil in values.T])
     else:
         image = transform(values)
     centre = [each / size + offset for each, size, offset in zip(steps, fov, offsets, strict=True)]

@@ -3,10 +3,10 @@
 Points are in cycles per field of view, so a full Cartesian grid has weights of one.
 """
 
-import finufft
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError, Voronoi
 
+from pdgx.output import nufft
 from pdgx.output.grouping import combine
 
 _CENTRE_WIDTH = 2.0
@@ -64,8 +64,8 @@ def _iterated_weights(points: np.ndarray, gap: float) -> np.ndarray:
     for count, each in zip(modes, period, strict=True):
         positions = (np.arange(count) - count // 2) / each
         window = np.multiply.outer(window, (np.exp(-2 * (np.pi * width * positions) ** 2) / each).astype(np.float32))
-    plan = finufft.Plan(1, tuple(modes), eps=1e-3, dtype="complex64", upsampfac=1.25, nthreads=1)
-    back = finufft.Plan(2, tuple(modes), eps=1e-3, dtype="complex64", upsampfac=1.25, nthreads=1)
+    plan = nufft.plan(1, tuple(modes), eps=1e-3, dtype="complex64", upsampfac=1.25)
+    back = nufft.plan(2, tuple(modes), eps=1e-3, dtype="complex64", upsampfac=1.25)
     angles = np.ascontiguousarray((2 * np.pi * points / period).T, np.float32)
     plan.setpts(*angles)
     back.setpts(*angles)
@@ -103,7 +103,7 @@ def weigh(values: np.ndarray, points: np.ndarray, weights: np.ndarray, gap: floa
     modes = (int(8 * _CENTRE_WIDTH),) * 2
     inside = np.linalg.norm(np.indices(modes) - modes[0] // 2, axis=0) <= modes[0] // 2
     angles = np.ascontiguousarray(2 * np.pi * points[near].T / (scale * modes[0]))
-    to_image, to_samples = (finufft.Plan(kind, modes, len(values), eps=1e-7, nthreads=1) for kind in (1, 2))
+    to_image, to_samples = (nufft.plan(kind, modes, len(values), eps=1e-7) for kind in (1, 2))
     to_image.setpts(*angles)
     to_samples.setpts(*angles)
     gain = weights[near] * np.exp(-0.5 * (radius[near] / _CENTRE_WIDTH) ** 2)

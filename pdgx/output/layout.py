@@ -1,6 +1,6 @@
 """Where the images of an acquisition lie."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -57,6 +57,18 @@ class Layout:
         """The readouts of a slice's first image."""
         first, frames = self.readouts_of(slice_index)[0], self.frames
         return self.images[frames.repetition[first], frames.echo[first], slice_index]
+
+    @cached_property
+    def _guessed(self) -> np.ndarray:
+        """(readouts,) the number of the image that each would belong to without the user's choice, or -1."""
+        frames = self.frames if self.acquisition.chosen is None else sort_frames(replace(self.acquisition, chosen=None))
+        return np.where(frames.imaging, combine(frames.repetition, frames.echo, frames.slice), -1)
+
+    def skipped(self, readouts: np.ndarray) -> np.ndarray:
+        """The other readouts of the image from which the user chose these."""
+        if self.acquisition.chosen is None or np.ptp(image := self._guessed[readouts]) or image[0] < 0:
+            return readouts[:0]
+        return np.setdiff1d(np.flatnonzero(self._guessed == image[0]), readouts)
 
     @cached_property
     def _receiver_centres(self) -> np.ndarray:
@@ -122,8 +134,8 @@ class Layout:
         acquisition, doubts = self.acquisition, list(self.frames.doubts)
         if acquisition.shared_echo[self.frames.imaging].any():
             doubts.append(
-                "the echoes of two pathways lie within one readout, and the image mixes them; "
-                "give each echo an ADC event of its own."
+                "the echoes of two pathways overlap within one readout, and the image mixes them; "
+                "move them apart, or give each an ADC event of its own."
             )
         readouts, echo = self.readouts_of(0), self.frames.echo
         landmarks = np.stack([acquisition.kspace_at(share)[readouts] for share in np.linspace(0, 1, 5)], axis=1)

@@ -31,15 +31,10 @@ def _spread(centres: np.ndarray, widths: np.ndarray, matrix: tuple[int, ...]) ->
     return box, pixel, share
 
 
-def overlaps(
-    phantom: Phantom, affine: np.ndarray, matrix: tuple[int, ...], projected: list[int], moves: np.ndarray | float = 0.0
-) -> csr_array:
-    """(pixels, voxels) the share of each pixel that a voxel fills; one for a point.
-
-    The `projected` axes are summed, and the voxels first make (voxels, 3) `moves` in m.
-    """
+def overlaps(phantom: Phantom, affine: np.ndarray, matrix: tuple[int, ...], projected: list[int]) -> csr_array:
+    """(pixels, voxels) the share of each pixel that a voxel fills; one for a point. The `projected` axes are summed."""
     inverse, kept = np.linalg.inv(affine[:3, :3]), np.isin(range(3), projected, invert=True)
-    centres = (to_numpy(phantom.positions) + moves - affine[:3, 3]) @ inverse.T * kept
+    centres = (to_numpy(phantom.positions) - affine[:3, 3]) @ inverse.T * kept
     edges = inverse @ (phantom.orientation * phantom.voxel_size) * (phantom.voxel_shape != "point")
     widths = np.linalg.norm(edges, axis=1)
     volume = abs(np.linalg.det(edges)) / math.prod(widths[~kept]) if edges.any() else 1.0

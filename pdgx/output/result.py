@@ -38,7 +38,7 @@ class Result:
             if pathway is not None:
                 raise PdgxError("pathway= needs the sequence, which a loaded result lacks; give it to save() instead.")
             return self._source
-        order = None if pathway is None else pathway_orders(pathway, len(self._source.readouts))
+        order = None if pathway is None else pathway_orders(pathway, len(self._acquisition.count))
         acquisition = describe_acquisition(self._source, larmor=self.report.options.larmor, order=order)
         return replace(acquisition, subject=self._subject)
 

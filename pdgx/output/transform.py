@@ -14,6 +14,9 @@ from pdgx.output.acquisition import Acquisition
 from pdgx.output.grid import Grid
 from pdgx.output.grouping import cluster, combine, members
 
+_SAME_K = 1e4
+"""Samples lie at one place if they agree to one part in this many of a step."""
+
 
 def waves(grid: Grid, place: int, k: np.ndarray) -> np.ndarray:
     """(k, pixels) exp(i2π·k·x) along one axis."""
@@ -28,7 +31,7 @@ def along_axes(matrices: list[np.ndarray], values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _widths(k: np.ndarray) -> np.ndarray:
+def widths(k: np.ndarray) -> np.ndarray:
     """The stretch of a line that each sample stands for, shared between samples at one place."""
     place = cluster(k, 1e-3 * np.ptp(k) / len(k))
     copies = np.bincount(place)
@@ -65,17 +68,21 @@ class Transform:
         """For each phase axis, each node's place among those lines."""
         self._inner_shape = tuple(grid.matrix[at] for at in self.inner)
 
-    def _line_patterns(self) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
-        """Nodes with the same samples along the read axis: their numbers, their samples and their one matrix."""
-        (place,) = self.inner
-        rounded = np.rint(self.k[:, 0] * self.grid.fov[place] * 1e4 + 0.3)
-        patterns: dict[bytes, list[int]] = {}
+    def alike_nodes(self) -> Iterator[tuple[list[int], np.ndarray]]:
+        """Nodes with the same samples along the inner axes: their numbers, and their (nodes, samples) samples."""
+        rounded = np.rint(self.k * self.grid.fov[self.inner] * _SAME_K + 0.3)
+        patterns: dict[tuple[int, bytes], list[int]] = {}
         for index, samples in enumerate(self.nodes):
-            patterns.setdefault(rounded[samples].tobytes(), []).append(index)
+            patterns.setdefault((len(samples), (rounded[samples] + 0.0).tobytes()), []).append(index)
         for indices in patterns.values():
-            samples = np.array([self.nodes[index] for index in indices])
+            yield indices, np.array([self.nodes[index] for index in indices])
+
+    def _line_patterns(self) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
+        """The `alike_nodes` of parallel lines, with their one matrix."""
+        (place,) = self.inner
+        for indices, samples in self.alike_nodes():
             along = self.k[samples[0], 0]
-            yield indices, samples, (_widths(along) * self.grid.pixel[place])[:, None] * waves(self.grid, place, along)
+            yield indices, samples, (widths(along) * self.grid.pixel[place])[:, None] * waves(self.grid, place, along)
 
     @property
     def gap(self) -> float:
@@ -84,11 +91,10 @@ class Transform:
 
     def _planes(self, kind: int, columns: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, Any]]:
         """For each node off the grid: its samples, their points and weights, and a FINUFFT plan of a type."""
-        import finufft
-
+        from pdgx.output import nufft
         from pdgx.output.density import density_weights
 
-        plan = finufft.Plan(kind, self._inner_shape, columns, eps=1e-7, isign=1 if kind == 1 else -1, nthreads=1)
+        plan = nufft.plan(kind, self._inner_shape, columns, eps=1e-7, isign=1 if kind == 1 else -1)
         for samples in self.nodes:
             points = self.k[samples] * self.grid.fov[self.inner]
             key = np.rint(points * 100 + 0.3).tobytes()

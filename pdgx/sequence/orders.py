@@ -18,6 +18,10 @@ _ROUNDING = 1.0
 """Cycles/m that encode nothing."""
 _JUMP = 0.75
 """A readout that lies this many of its lengths from the one before starts another train."""
+_INNER = 0.8
+"""Echoes count within this share of a readout. At its ends, an unspoiled readout's own moment puts the next echo."""
+_OWN_IMAGE = 0.7
+"""Echoes in one readout make separate images if they lie this share of the phase encoding's extent apart."""
 _LONGEST_TR = 0.2
 """Seconds after which too little is left of a pathway for its echo to disturb another's."""
 
@@ -32,6 +36,8 @@ class Orders(NamedTuple):
     """What the pathway adds to the k of the free induction decay, in cycles/m."""
     shared: np.ndarray
     """Whether the echo of the next order lies within the same readout."""
+    apart: np.ndarray
+    """The k between two such echoes if it leaves each an image of its own, and else zero."""
 
 
 def _closest(points: np.ndarray) -> float:
@@ -63,8 +69,7 @@ def _holds_next_echo(points: np.ndarray, step: np.ndarray, near: float) -> bool:
     chord = points[:, 2] - points[:, 0]
     if np.any(np.abs(chord @ step) <= 0.99 * np.linalg.norm(chord, axis=1) * np.linalg.norm(step)):
         return False
-    # The ends are left out, where an unspoiled readout's own moment puts the next echo.
-    inner = points[:, 1:2] + 0.8 * (points - points[:, 1:2])
+    inner = points[:, 1:2] + _INNER * (points - points[:, 1:2])
     return _closest(inner) < near and min(_closest(inner + step), _closest(inner - step)) < 0.1 * near
 
 
@@ -82,6 +87,7 @@ def find_orders(
     """
     train = _trains(points, pulse)
     order, shift, shared = np.zeros(len(pulse), int), np.zeros((len(pulse), 3)), np.zeros(len(pulse), bool)
+    apart = np.zeros((len(pulse), 3))
     by_train, stored = np.argsort(train, kind="stable"), np.vstack([np.zeros(3), stored, -stored])
     for chosen in np.split(by_train, np.flatnonzero(np.diff(train[by_train])) + 1):
         if len(chosen) < 2:
@@ -97,4 +103,18 @@ def find_orders(
             shift[chosen] = stored[distances.argmin()] * (distances.min() < 2 * near)
         if steady and np.median(interval[chosen]) < _LONGEST_TR:
             shared[chosen] = _holds_next_echo(own + shift[chosen[0]], step, near)
-    return Orders(train, order, shift, shared)
+            across = own[:, 1] - np.outer(own[:, 1] @ step, step) / size**2
+            apart[chosen] = step * (shared[chosen[0]] and size > _OWN_IMAGE * np.ptp(across, axis=0).max())
+    return Orders(train, order, shift, shared, apart)
+
+
+def echo_parts(kspace: np.ndarray, count: np.ndarray, apart: np.ndarray) -> np.ndarray:
+    """The first sample of each part, if readouts are cut midway between their echoes, which lie `apart`."""
+    first, steps = np.cumsum(count) - count, np.sum(apart**2, axis=1)
+    along = np.sum(kspace * np.repeat(apart / np.where(steps > 0, steps, np.inf)[:, None], count, axis=0), axis=1)
+    start, end = along[first], along[first + count - 1]
+    middle, reach = (start + end) / 2, _INNER * np.abs(end - start) / 2
+    lowest, highest = np.repeat(np.ceil(middle - reach), count), np.repeat(np.floor(middle + reach), count)
+    # A sample that lies just midway begins the later part, as that at −N/2 begins a line.
+    nearest = np.rint(along + 0.1 * np.repeat((end - start) / count, count)).clip(lowest, highest)
+    return np.union1d(first, np.flatnonzero(np.diff(nearest)) + 1)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdgx.sequence.bands import Bands, pulse_bands
-from pdgx.sequence.model import GAMMA, Sequence
+from pdgx.sequence.bands import Bands
+from pdgx.sequence.model import Sequence
 from pdgx.sequence.moments import moment_at, ramp_at
 from pdgx.sequence.orders import find_orders
 
@@ -37,17 +37,21 @@ class Trajectory:
     """(readouts,) the latest pulse that acts on the pathway, or -1."""
     phase: np.ndarray
     """(readouts, 1 + bands) the RF phase that the pathway carries, in radians, with the columns of `Bands.phase`."""
+    refocused: np.ndarray
+    """(readouts,) the time in s at which off-resonance has left no phase on the pathway."""
     shared: np.ndarray
     """(readouts,) whether the echo of another pathway lies within the same readout."""
+    apart: np.ndarray
+    """(readouts, 3) the k between two such echoes if it leaves each an image of its own, and else zero."""
 
 
 class _Pathway(NamedTuple):
     origin: np.ndarray
-    """The value of ∫G dt at which k is zero."""
+    """(4,) the value of ∫G dt at which k is zero, and the time at which off-resonance has left no phase."""
     phase: np.ndarray
     excitation: int
     stored: tuple[np.ndarray, np.ndarray] | None = None
-    """For a stimulated echo, k and phase when it was stored along z."""
+    """For a stimulated echo, k with the time since the excitation, and the phase, when it was stored along z."""
 
 
 class _Miss(NamedTuple):
@@ -70,7 +74,7 @@ class _Tracer:
     def __init__(self, sequence: Sequence, bands: Bands) -> None:
         pulses = sequence.pulses
         self.use, self.shape, self.bands = pulses.use, pulses.shape, bands
-        self.moments = moment_at(sequence, pulses.centre)
+        self.moments = np.column_stack([moment_at(sequence, pulses.centre), pulses.centre])
         self.lobes = bands.gradient * ((pulses.end - pulses.begin) / 2)[:, None]
         self.strong = (self.use == "r") | ((self.use == "u") & (bands.flip > _LARGEST_EXCITATION))
 
@@ -91,7 +95,7 @@ class _Tracer:
         return self.shape[first] == self.shape[second] and math.isclose(flips[first], flips[second], rel_tol=1e-3)
 
     def miss(self, pathway: _Pathway, pulse: int, ends: np.ndarray) -> _Miss:
-        first, last = ends - pathway.origin
+        first, last = ends - pathway.origin[:3]
         chord, lobe = last - first, self.lobes[pulse]
         read, length = 0.0, chord @ chord
         if length > 1e-6:
@@ -192,14 +196,14 @@ def _follow_pulses(tracer: _Tracer, acting: np.ndarray, passed: np.ndarray, poin
     """The origin, phase and excitation of each readout, with one pathway after each pulse."""
     counts, leaders, group = np.unique(passed, return_index=True, return_inverse=True)
     columns = tracer.bands.phase.shape[1]
-    pathways, pathway, previous, done = [], _Pathway(np.zeros(3), np.zeros(columns), -1), -1, 0
+    pathways, pathway, previous, done = [], _Pathway(np.zeros(4), np.zeros(columns), -1), -1, 0
     for count, readout in zip(counts, leaders, strict=True):
         if run := acting[done:count].tolist():
             pathway = tracer.follow(pathway, previous, run, points[readout, ::2])
             previous, done = run[-1], count
         pathways.append(pathway)
     return [
-        np.array([pathway.origin for pathway in pathways]).reshape(-1, 3)[group],
+        np.array([pathway.origin for pathway in pathways]).reshape(-1, 4)[group],
         np.array([pathway.phase for pathway in pathways]).reshape(-1, columns)[group],
         np.array([pathway.excitation for pathway in pathways], int)[group],
     ]
@@ -215,10 +219,12 @@ def trace(sequence: Sequence, bands: Bands, times: np.ndarray, order: np.ndarray
     landmarks = times[first[:, None] + np.outer(count - 1, [0, 1, 2]) // 2]
     points = moment_at(sequence, landmarks.ravel()).reshape(-1, 3, 3)
     tracer, acting = _Tracer(sequence, bands), _acting_pulses(sequence, bands)
-    centres, moments = sequence.pulses.centre[acting], tracer.moments[acting]
+    centres, moments = sequence.pulses.centre[acting], tracer.moments[acting, :3]
     passed = np.searchsorted(centres, landmarks[:, 1])
     origin, phase, excitation = _follow_pulses(tracer, acting, passed, points)
+    origin, refocused = origin[:, :3], origin[:, 3]
     last_pulse, shared = np.append(-1, acting)[passed], np.zeros(len(count), bool)
+    apart = np.zeros((len(count), 3))
 
     readouts = np.flatnonzero(passed > 0)
     if order is None:
@@ -232,9 +238,11 @@ def trace(sequence: Sequence, bands: Bands, times: np.ndarray, order: np.ndarray
 
     if order is None:
         # Between two pulses without a readout, a moment may be stored for a stimulated echo.
-        stored = np.diff(tracer.moments, axis=0)[np.isin(np.arange(len(tracer.use) - 1), last_pulse, invert=True)]
+        silent = np.isin(np.arange(len(tracer.use) - 1), last_pulse, invert=True)
+        stored = np.diff(tracer.moments[:, :3], axis=0)[silent]
         decay = points[readouts] - moments[pulse, None]
-        train, order, shift, shared[readouts] = find_orders(decay, pulse, since(moments, 1), since(centres, 1), stored)
+        found = find_orders(decay, pulse, since(moments, 1), since(centres, 1), stored)
+        train, order, shift, shared[readouts], apart[readouts] = found
         # A plain spin echo is order −1 too, and keeps the excitation that was found for it.
         differs = np.linalg.norm(moments[pulse] - shift - origin[readouts], axis=1) > 0.1 * np.linalg.norm(
             shift, axis=1
@@ -248,10 +256,7 @@ def trace(sequence: Sequence, bands: Bands, times: np.ndarray, order: np.ndarray
     turned = phases[pulse] - np.sign(order)[:, None] * since(phases, np.abs(order)) + np.pi * (order < 0)[:, None]
     chosen = readouts[changed]
     origin[chosen], phase[chosen] = (moments[pulse] - shift)[changed], turned[changed]
+    refocused[chosen] = (centres[pulse] - np.sign(order) * since(centres, np.abs(order)))[changed]
     excitation[chosen] = last_pulse[chosen]
-    return Trajectory(_sample_moments(sequence, times, first, origin), excitation, last_pulse, phase, shared)
-
-
-def nominal_kspace(sequence: Sequence, field_strength: float = 3.0) -> np.ndarray:
-    """(samples, 3) in cycles/m: zero at the centre of each excitation, negated at that of each refocusing pulse."""
-    return trace(sequence, pulse_bands(sequence, GAMMA * field_strength), sequence.readouts.sample_times()).kspace
+    kspace = _sample_moments(sequence, times, first, origin)
+    return Trajectory(kspace, excitation, last_pulse, phase, refocused, shared, apart)

@@ -150,14 +150,46 @@ def test_the_pathway_can_be_chosen_and_a_miss_warns(tmp_path):
         pdgx.load_result(tmp_path / "a.npz").image(pathway=0)
 
 
-def test_two_echoes_in_one_readout_warn():
+def long_readouts(kx, steps_apart, dummies=0):
+    """A steady state whose repetitions each leave `steps_apart` along the read axis, with one ADC event in each."""
     script = Script()
-    for ky in EIGHT:
+    for index, ky in enumerate([0] * dummies + list(EIGHT)):
         script.pulse(40)
-        script.read(line(ky, kx=np.arange(-4, 12)))
-        script.go((31.25, 0, 0))
+        script.read(line(ky, kx=kx))
+        script.go((steps_apart / 0.256, 0, 0))
+        del script.readouts[: index < dummies], script.labels[: index < dummies]
+    return script.sequence(SLICE)
+
+
+@pytest.mark.parametrize(("first", "orders"), [(-4, [0, -1]), (-12, [1, 0]), (-12, [1, 0, -1])])
+def test_echoes_under_one_adc_make_the_images_of_separate_adcs(first, orders, tmp_path):
+    together = long_readouts(first + np.arange(8 * len(orders)), 8, dummies=10)
+    whole = dataclasses.replace(together.readouts, frequency=np.full(8, 150.0))
+    part = np.tile(np.arange(len(orders)), 8)
+    fields = {
+        name: np.repeat(values, len(orders)) for name, values in vars(whole).items() if isinstance(values, np.ndarray)
+    }
+    delay = 8 * part * fields["dwell"]
+    fields |= {"start": fields["start"] + delay, "count": 0 * part + 8, "phase": 2 * np.pi * 150 * delay}
+    phantom = pdgx.Phantom([SPOT], voxel_shape="point", t1=4e-3, t2=3e-3)
+    result, expected = (
+        pdgx.simulate(dataclasses.replace(together, readouts=readouts), phantom, rf_model="hard")
+        for readouts in (whole, dataclasses.replace(whole, **fields))
+    )
+    images = expected.image(coils="separate")
+    assert images.shape == (len(orders), 8, 8)
+    np.testing.assert_allclose(
+        result.kspace, np.concatenate([line(ky, kx=EIGHT) for ky in EIGHT for _ in orders]), atol=1e-6
+    )
+    np.testing.assert_allclose(result.image(coils="separate"), images, atol=1e-4)
+    np.testing.assert_allclose(result.image(coils="separate", pathway=orders), images, atol=1e-4)
+    result.save(tmp_path / "a.npz")
+    np.testing.assert_allclose(pdgx.load_result(tmp_path / "a.npz").image(), result.image())
+
+
+def test_echoes_that_overlap_in_one_readout_warn():
     with pytest.warns(pdgx.PdgxWarning, match="two pathways"):
-        ideal(script.sequence(SLICE)).image()
+        assert ideal(long_readouts(EIGHT, 2)).image().shape == (8, 8)
 
 
 def test_spokes_that_select_make_one_volume():

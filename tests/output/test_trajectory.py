@@ -5,10 +5,13 @@ import pytest
 
 import pdgx
 from pdgx import sequences
-from pdgx.sequence.trajectory import nominal_kspace
-from tests.output.scans import Script, line
+from tests.output.scans import Script, ideal, line
 
 SLICE = (0, 0, 800)
+
+
+def nominal_kspace(sequence):
+    return ideal(sequence).kspace
 
 
 def without_uses(sequence):

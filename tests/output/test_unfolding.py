@@ -1,12 +1,14 @@
 """SENSE, partial Fourier and spectra. Signals are plain sums over voxels, apart from those that are simulated."""
 
 import dataclasses
+import sys
 
 import numpy as np
 import pytest
 
 import pdgx
 from pdgx import sequences
+from pdgx.output import nufft
 from pdgx.output.report import Report
 from pdgx.output.result import make_result
 from pdgx.phantom.coils import receive_array
@@ -62,12 +64,70 @@ def test_displaced_fat_keeps_the_sensitivities_of_its_own_place(protocol):
     assert error(full.image(coils=phantom, **keywords), expected) < 0.6 * blind
 
 
+FINE_HEAD = pdgx.head_phantom(96, coils=8)
+"""With fat, B0 and detail that the scans do not resolve."""
+
+
 def test_threefold_acceleration_of_the_whole_head_at_a_coarse_matrix():
-    phantom = pdgx.head_phantom(64, coils=8)
-    full = pdgx.simulate(sequences.flash(matrix=64, dummies=200), phantom)
+    full = pdgx.simulate(sequences.flash(matrix=48, dummies=200), FINE_HEAD)
     for first in range(3):
-        unfolded = full.image(coils=phantom, method="sense", readouts=slice(first, None, 3), matrix=64)
-        assert error(unfolded, full.image(coils=phantom)) < 0.02
+        unfolded = full.image(coils=FINE_HEAD, method="sense", readouts=slice(first, None, 3), matrix=48)
+        assert error(unfolded, full.image(coils=FINE_HEAD)) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("protocol", "fast", "full"),
+    [
+        (sequences.radial, {"spokes": 25}, {"spokes": 75}),
+        (sequences.epi, {"acceleration": 3}, {"shots": 3}),
+        (sequences.se_epi, {"acceleration": 3}, {"shots": 3}),
+    ],
+)
+def test_an_accelerated_scan_gets_the_blur_and_displacement_of_the_full_one(protocol, fast, full, tmp_path):
+    # Every shot starts from equilibrium, so that the two scans have one contrast.
+    result, expected = (pdgx.simulate(protocol(matrix=48, tr=30.0, **each), FINE_HEAD) for each in (fast, full))
+    image, expected = result.image(coils=FINE_HEAD, method="sense"), expected.image(coils=FINE_HEAD)
+    assert error(image, expected) < 0.02
+    assert error(result.image(coils=FINE_HEAD.replace(**ON_RESONANCE), method="sense"), expected) > 0.03
+    result.save(tmp_path / "a.npz")
+    assert error(pdgx.load_result(tmp_path / "a.npz").image(coils=FINE_HEAD, method="sense"), image) < 1e-4
+
+
+def test_spiral_arms_with_fat_whether_left_out_or_never_read():
+    full = pdgx.simulate(sequences.spiral(matrix=48, interleaves=3, readout=8e-3, tr=30.0), FINE_HEAD)
+    sequence, count = full._source, full._source.readouts.count[0]
+    fields = {name: values[:1] for name, values in vars(sequence.readouts).items() if isinstance(values, np.ndarray)}
+    one_arm = dataclasses.replace(sequence, readouts=dataclasses.replace(sequence.readouts, labels={}, **fields))
+    expected, keywords = full.image(coils=FINE_HEAD), {"coils": FINE_HEAD, "method": "sense"}
+    assert error(full.image(readouts=[0], **keywords), expected) < 0.02
+    assert error(make_result(full.signal[:count], one_arm, full.report).image(**keywords), expected) < 0.02
+
+
+def test_unfolding_knows_neither_the_density_nor_the_readouts_left_out(full):
+    other = HEAD.replace(pd=np.random.default_rng(0).uniform(0.1, 9, len(HEAD)), t1=2.0, t2=1.0)
+    blanked = dataclasses.replace(full, signal=full.signal * (np.arange(32 * 32) // 32 % 3 == 1)[:, None])
+    keywords = {"method": "sense", "readouts": slice(1, None, 3)}
+    np.testing.assert_array_equal(blanked.image(coils=other, **keywords), full.image(coils=HEAD, **keywords))
+
+
+def test_a_full_scan_stays_as_it_is(full):
+    assert error(full.image(coils=HEAD, method="sense"), full.image(coils=HEAD)) < 1e-5
+
+
+def test_a_slab_within_a_larger_head():
+    phantom = pdgx.head_phantom((24, 24, 24), coils=8).replace(t1=0.02, t2=0.02)
+    keywords = {"matrix": (18, 18, 6), "fov": (0.256, 0.256, 0.08), "dummies": 10}
+    result, full = (pdgx.simulate(sequences.flash(acceleration=each, **keywords), phantom) for each in (3, 1))
+    assert error(result.image(coils=phantom, method="sense"), full.image(coils=phantom)) < 0.02
+
+
+def test_without_finufft_in_this_process_the_images_are_the_same(monkeypatch):
+    result, keywords = summed(sequences.radial(matrix=16, spokes=9), HEAD), {"coils": HEAD, "method": "sense"}
+    expected = result.image(), result.image(**keywords)
+    monkeypatch.setattr(nufft, "clashes", lambda: True)
+    monkeypatch.setitem(sys.modules, "finufft", None)
+    np.testing.assert_allclose(result.image(), expected[0], atol=1e-9)
+    assert error(result.image(**keywords), expected[1]) < 1e-3
 
 
 def test_a_smaller_field_of_view_is_cut_from_the_whole_solution():
@@ -120,9 +180,8 @@ def test_a_third_of_the_spokes():
 
 def test_spokes_calibrate_themselves():
     phantom = pdgx.head_phantom(64, coils=8).replace(**ON_RESONANCE)
-    result, keywords = summed(sequences.radial(matrix=64, spokes=34), phantom), {"method": "sense"}
-    gain = np.linalg.norm(result.maps(phantom)["coils"], axis=0)
-    assert error(result.image(**keywords), gain * np.abs(result.image(coils=phantom, **keywords))) < 0.02
+    result, full = (summed(sequences.radial(matrix=64, spokes=each), phantom) for each in (34, 102))
+    assert error(result.image(method="sense"), full.image()) < 0.01
 
 
 def test_a_third_of_the_spirals_arms():

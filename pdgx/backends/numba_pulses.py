@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdgx.backends import numba_bank, numba_bloch
+from pdgx.backends import numba_bank, numba_bloch, numba_series
 from pdgx.compute.backend import Backend
 from pdgx.compute.simd import WIDTH
 from pdgx.rf.bank import Bank
@@ -20,5 +20,7 @@ def transitions(
         return table.reshape(-1, *grid.shape).swapaxes(0, 1)
     if isinstance(pulse, Bank):
         return numba_bank.transitions(pulse, grid, backend.complex)
-    table = numba_bloch.transitions(pulse, grid, relaxation, single and backend.dtype == "float32")
-    return table.astype(backend.complex, copy=False)
+    single = single and backend.dtype == "float32"
+    if single and (series := numba_series.transitions(pulse, grid, relaxation)) is not None:
+        return series
+    return numba_bloch.transitions(pulse, grid, relaxation, single).astype(backend.complex, copy=False)

@@ -10,8 +10,8 @@ from pdgx.rf.transitions import FROM_AFFINE, SP, SZ, TRANSITIONS
 from pdgx.voxels.model import Voxels
 from pdgx.voxels.pools import equilibrium
 
-_BYTES_PER_SOLVE = 256
-"""Of the temporary arrays that lead from one lane's spin to its coefficients."""
+_BYTES_PER_SOLVE, _BYTES_IF_FUSED = 256, 96
+"""Of the temporary arrays that lead from one lane's spin to its coefficients; and where one kernel does that."""
 
 
 class Coefficients:
@@ -87,7 +87,8 @@ class Coefficients:
         signature = int(table.signature[variants[0]])
         taps = operator.taps[signature]
         lanes = operator.pools**2 * len(self._voxels) * (len(self._offsets) if taps is None else len(taps.grid))
-        size, blocks = max(backend.chunk_bytes // (_BYTES_PER_SOLVE * lanes), 1), []
+        fused = backend.name == "numba" and backend.xp is np and operator.pools == 1 and table.drift is None
+        size, blocks = max(backend.chunk_bytes // ((_BYTES_IF_FUSED if fused else _BYTES_PER_SOLVE) * lanes), 1), []
         for first in range(0, len(variants), size):
             part = slice(first, first + size)
             arguments = (backend, signature, self._pulses[signature], variants[part], self._voxels, self._offsets)

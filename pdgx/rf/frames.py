@@ -19,7 +19,7 @@ from pdgx.timeline.spans import Spans
 _CHIRP = 4.0
 """Motion during a pulse is left out below this many times the slack. It is the same in each pulse of a train, so it
 does not add up as other errors do, and without it a bank serves the pulse."""
-_FEW_SWEEP = 0.5
+_FEW_SWEEP = 0.25
 """If no more than this share of a signature's pulses meet such motion, as in jerks, they get a signature of their
 own."""
 

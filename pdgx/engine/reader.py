@@ -50,7 +50,8 @@ class Reader:
         self.job, self.prepared, self.plan, self.varied = job, prepared, plan, varied
         voxels, self.batches = job.host_voxels, self.first_batches(len(plan.graph.schedule))
         diffusion = max(prepared.fastest_diffusion, _DIFFUSION_DERIVATIVE * ("diffusion" in varied))
-        self._losses = Losses(prepared.dephases or "r2dash" in varied, diffusion, len(voxels.diffusion))
+        dtype = "float64" if varied else job.backend.dtype  # some derivatives are differences
+        self._losses = Losses(prepared.dephases or "r2dash" in varied, diffusion, len(voxels.diffusion), dtype)
         self.memory = min(_ROUND_BYTES, _ROUND_SHARE * job.options.max_memory)
         self._spectra = min(_SPECTRA_BYTES + _SPECTRA_PER_VOXEL * len(voxels), _SPECTRA_SHARE * job.options.max_memory)
 

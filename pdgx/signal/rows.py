@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pdgx.indexing import classes, distinct, expand, members, ranges, starts_of
 from pdgx.signal.terms import B_VALUES, DEPHASING, SCALE, TAU, Terms
@@ -32,6 +33,8 @@ class Losses:
     """The largest diffusion coefficient."""
     elements: int
     """One for isotropic diffusion, or six for tensors."""
+    dtype: str = "float64"
+    """In which the voxel's response is taken."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,32 +165,59 @@ def arrange_rows(
     first, row = distinct(track, classes(view, turn, response)[1])
     order = np.argsort(row, kind="stable")
 
-    line, sample = expand(length[response_first])
-    factors = views.blend[views.blend_start[view[response_first]][line] + sample]
     used = np.unique(path[wave_first])
     paths, path_start = windows.along(used)
-    at = ranges(path_start[np.searchsorted(used, path[response_first])], length[response_first])
-    for axis in np.flatnonzero(varies.any(axis=0)).tolist():
-        along = paths.moment @ geometry.edges[:, axis]
-        across = (cycles[response_first, axis][line] + along[at]) * varies[response_first, axis][line]
-        factors *= geometry.response(axis, across)
+    path_start = path_start[np.searchsorted(used, path)]
+    responses = (each[response_first] for each in (view, path_start, length, cycles, varies))
+    factors, factor_start = _factors(views, paths, losses.dtype, *responses)
     return Rows(
         sums=TermSums(starts_of(np.bincount(row)), terms.emission[term[order]], np.take(table, order, axis=0)),
         samples=samples.stop - samples.start,
         target=windows.first[views.window[view[first]]] - samples.start,
         begin=np.where(rises[first], 0, turn[first]),
         end=np.where(rises[first], turn[first], length[first]),
-        factor_start=starts_of(length[response_first])[response[first]],
+        factor_start=factor_start[response[first]],
         factors=factors,
         track_rows=starts_of(np.bincount(track[first])),
         track_cycles=turns[track_first],
         wave_tracks=starts_of(np.bincount(wave[track_first])),
-        wave_path=path_start[np.searchsorted(used, path[wave_first])],
+        wave_path=path_start[wave_first],
         wave_length=length[wave_first],
         wave_rises=rises[wave_first],
         wave_k=k[wave_first],
         paths=paths,
     )
+
+
+def _factors(
+    views: Views,
+    paths: Encoding,
+    real: str,
+    view: np.ndarray,
+    start: np.ndarray,
+    length: np.ndarray,
+    cycles: np.ndarray,
+    varies: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each view's blend times the voxel's response along its path, and where each one's samples start.
+
+    A state enters its path at (views, 3) `cycles` across the edges along which the response `varies`.
+    """
+    geometry = views.geometry
+    along = {axis: paths.moment @ geometry.edges[:, axis] for axis in np.flatnonzero(varies.any(axis=0)).tolist()}
+    blocks, factor_start, used = [np.zeros(0)], np.zeros(len(view), np.int64), 0
+    for own in members(length):
+        count = int(length[own[0]])
+        first, same = classes(start[own], *np.rint(cycles[own] / views.negligible).T)
+        response, leaders = np.ones((len(first), count), real), own[first]
+        for axis, values in along.items():
+            across = sliding_window_view(values, count)[start[leaders]] + cycles[leaders, axis, None]
+            across[~varies[leaders, axis]] = 0.0
+            response *= geometry.response(axis, across if geometry.sinc[axis] else across.astype(real))
+        blend = sliding_window_view(views.blend, count)[views.blend_start[view[own]]]
+        blocks.append((blend * response[same]).ravel())
+        factor_start[own], used = used + count * np.arange(len(own)), used + blend.size
+    return np.concatenate(blocks), factor_start
 
 
 def _diffusion_keys(

@@ -13,7 +13,7 @@ import numpy as np
 
 from pdgx.arrays import Array
 from pdgx.compute.backend import Backend
-from pdgx.indexing import alike, classes, expand, starts_of
+from pdgx.indexing import alike, classes, distinct, ranges, starts_of
 from pdgx.signal.rows import Periods, Rows
 from pdgx.timeline.windows import Windows
 from pdgx.voxels.lattice import Lattice
@@ -41,7 +41,7 @@ class Axis:
     """Points that are interpolated; one if `points` lists every k."""
     wraps: bool = True
     subdivisions: int = 1
-    """Of the distance between two points, at which the kernel is tabulated."""
+    """Of the distance between two points, at which the kernel is tabulated; a power of two."""
 
     def _kernel(self, distance: np.ndarray) -> np.ndarray:
         inside = np.maximum(1 - (2 * distance / self.width) ** 2, 0)
@@ -75,9 +75,9 @@ class Axis:
             first = np.searchsorted((self.points[1:] + self.points[:-1]) / 2, cycles)
             return np.stack([first, 0 * first], axis=-1).astype(np.int32)
         place = (cycles - self.points[0]) * (_OVERSAMPLING * self.count) - self.width / 2 + 1
-        return np.stack(np.divmod((place * self.subdivisions).astype(np.int64), self.subdivisions), axis=-1).astype(
-            np.int32
-        )
+        fine, found = (place * self.subdivisions).astype(np.int64), np.empty((*place.shape, 2), np.int32)
+        found[..., 0], found[..., 1] = fine >> (self.subdivisions.bit_length() - 1), fine & (self.subdivisions - 1)
+        return found
 
 
 def _wrapped(cycles: np.ndarray) -> np.ndarray:
@@ -153,20 +153,19 @@ class Spectrum:
         """Find the samples of all tracks."""
         path, length = rows.wave_path[rows.track_wave], rows.wave_length[rows.track_wave]
         lines, strides, places, used = [], [], [], 0
-        wave, within = expand(rows.wave_length)
-        moments, first_sample = rows.paths[rows.wave_path[wave] + within].moment, starts_of(rows.wave_length)
+        paths, wave_path = distinct(rows.wave_path)
+        samples, starts = ranges(rows.wave_path[paths], rows.wave_length[paths]), starts_of(rows.wave_length[paths])
+        own = wave_path[rows.track_wave]
         for axis, edge, start in zip(self.axes, self.edges.T, rows.track_cycles.T, strict=True):
-            along = moments @ edge
-            moves = (np.maximum.reduceat(np.abs(along), first_sample[:-1]) > 1e-10)[rows.track_wave]
+            along = (rows.paths.moment @ edge)[samples]
+            moves = (np.maximum.reduceat(np.abs(along), starts[:-1]) > 1e-10)[own]
             first, line = classes(np.where(moves, path, -1), np.rint(start * 1e10))
             counts = np.where(moves, length, 1)[first]
-            owner, sample = expand(counts)
-            places.append(
-                axis.locate(start[first][owner] + along[first_sample[rows.track_wave[first]][owner] + sample])
-            )
+            cycles = along[ranges(starts[own[first]], counts)] + np.repeat(start[first], counts)
+            places.append(axis.locate(cycles))
             lines.append(used + starts_of(counts)[line])
             strides.append(moves.astype(np.int64))
-            used += len(owner)
+            used += len(cycles)
         return Lookup(np.column_stack(lines), np.column_stack(strides), np.concatenate(places))
 
 

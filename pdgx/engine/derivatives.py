@@ -172,10 +172,14 @@ class _WayBack:
         usual = _Chunk(skeleton.voxels.on(backend), backend.array(skeleton.mixture, backend.complex), (), whole.periods)
         chunks = []
         if self._reader.varied & (OF_THE_SEQUENCE | {"weight"}):
-            chunks.append(replace(usual, spectrum=transform(backend, whole.lattice, whole.axes, maps)))
+            chunks.append(
+                replace(
+                    usual, spectrum=transform(backend, whole.lattice, whole.axes, functools.partial(backend.take, maps))
+                )
+            )
         for number, component in enumerate(self._components):
             scaled = maps.detach() * component.change(backend, voxels)[:, None, None]
-            spectrum = transform(backend, whole.lattice, whole.axes, scaled)
+            spectrum = transform(backend, whole.lattice, whole.axes, functools.partial(backend.take, scaled))
             chunks.append(replace(usual, spectrum=spectrum, slope=number))
             chunks += [replace(usual, spectrum=spectrum, decays=True)] * (component.name == "r2")
         return chunks

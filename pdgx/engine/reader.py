@@ -12,7 +12,7 @@ import numpy as np
 from pdgx.arrays import Array
 from pdgx.compute.backend import Backend
 from pdgx.compute.simd import WIDTH
-from pdgx.engine.pieces import Division, Piece
+from pdgx.engine.pieces import Division, Piece, Skeleton
 from pdgx.indexing import members, starts_of
 from pdgx.planning.job import Job
 from pdgx.planning.perturbation import with_two_steps
@@ -22,14 +22,14 @@ from pdgx.signal.batches import Batch, Batches
 from pdgx.signal.modes import by_mode
 from pdgx.signal.replayer import Replay, Replayer
 from pdgx.signal.rows import Losses, Periods, Rows, by_sample, sum_windows
-from pdgx.signal.spectrum import Spectrum, transform
+from pdgx.signal.spectrum import Spectrum, transform, transform_points
 from pdgx.timeline.drifts import Drift, turns_between
 from pdgx.timeline.spans import sample_times
 from pdgx.voxels.model import Voxels
 
 _ROUND_BYTES, _ROUND_SHARE = 2**27, 1 / 8
 """What the pieces that go through the batches together may hold: this much, and this share of `max_memory`."""
-_SPECTRA_BYTES, _SPECTRA_PER_VOXEL, _SPECTRA_SHARE = 4.5e8, 900, 0.7
+_SPECTRA_BYTES, _SPECTRA_PER_VOXEL, _SPECTRA_SHARE = 5e8, 900, 0.75
 """Transforms get more, since each round reads the whole scan again: this much, this for each voxel, within this
 share."""
 _MOST_VOXELS, _MOST_INTERPOLATED = 1024, 2**15
@@ -116,14 +116,16 @@ class Reader:
 
         It is (samples, coils), summed over the voxels, or (samples, voxels) in the order of the pieces.
         """
-        job, backend, xp = self.job, self.job.backend, self.job.backend.xp
-        rounds, found = list(self._rounds(pieces)), []
+        job, rounds, done = self.job, list(self._rounds(pieces)), 0
+        columns = sum(len(piece.index) for piece in pieces) if job.each_voxel else len(job.host_voxels.weight)
+        signal = job.backend.zeros(self.prepared.windows.samples, columns)
         for some in rounds:
-            voxels = [job.voxels.take(backend, piece.index) for piece in some]
-            found.append(self._run(some, progress / len(rounds), len(rounds) / max(progress, 1e-3), voxels))
-            if len(found) == 2 and not job.each_voxel:
-                found[0] += found.pop()
-        return found[0] if len(found) == 1 else xp.concat(found, axis=1)
+            own = slice(done, done := done + sum(len(x.index) for x in some)) if job.each_voxel else slice(None)
+            for samples, part in self._run(some, len(rounds) / max(progress, 1e-3)):
+                if part is not None:
+                    signal[samples, own] += part
+                job.clock.advance(progress / len(rounds) / len(self.batches))
+        return signal
 
     def _rounds(self, pieces: list[Piece]) -> Iterator[list[Piece]]:
         """Pieces that fit into memory together."""
@@ -140,9 +142,9 @@ class Reader:
     def parts(self, piece: Piece, share: float = 1.0) -> list[Piece]:
         """A piece in parts, each of whose transforms take at most a `share` of their memory."""
         if piece.skeleton is not None:
-            count, room = len(piece.skeleton.voxels), share * self._spectra
-            size = -(-count // math.ceil(self._bytes(piece) / room))
-            size = size if size < WIDTH or size == count else size // WIDTH * WIDTH
+            count = len(piece.skeleton.voxels)
+            size = max(int(share * self._spectra * count / self._bytes(piece)), 1)
+            size = size if size < WIDTH or size >= count else size // WIDTH * WIDTH
             return [replace(piece, skeleton=piece.skeleton[first : first + size]) for first in range(0, count, size)]
         if piece.interpolant is None or len(piece.index) <= _MOST_INTERPOLATED:
             return [piece]
@@ -156,35 +158,22 @@ class Reader:
             return len(piece.index) * lane
         if piece.skeleton is None:
             return len(piece.basis) * (lane + itemsize * len(piece.index))
-        points = math.prod(len(axis.points) for axis in piece.skeleton.transform.axes) + math.prod(
-            piece.skeleton.transform.lattice.counts
-        )
-        return 1.6 * itemsize * points * len(piece.skeleton.voxels) * len(self.job.host_voxels.weight)
+        points = math.prod(transform_points(piece.skeleton.transform.axes))
+        return itemsize * points * len(piece.skeleton.voxels) * len(self.job.host_voxels.weight)
 
-    def _run(self, pieces: list[Piece], progress: float, repeats: float, voxels: list[Voxels]) -> Array:
+    def _run(self, pieces: list[Piece], repeats: float) -> Iterator[tuple[slice, Array]]:
+        """Each batch's samples and their signal, which is None if nothing is read."""
         job, backend = self.job, self.job.backend
-        columns = sum(map(len, voxels)) if job.each_voxel else len(job.host_voxels.weight)
-        signal = backend.zeros(self.prepared.windows.samples, columns)
         # The bases are small, so they are replayed together, and each only once.
         bases = list(dict.fromkeys(piece.basis for piece in pieces if piece.basis))
-        columns_of = dict(
-            zip(
-                bases,
-                itertools.starmap(slice, itertools.pairwise(starts_of(np.array(list(map(len, bases)), int)).tolist())),
-                strict=True,
-            )
-        )
+        starts = starts_of(np.array(list(map(len, bases)), int)).tolist()
+        columns = {basis: slice(starts[number], starts[number + 1]) for number, basis in enumerate(bases)}
         replay = (
             self.replayer.start(functools.reduce(Voxels.joined, bases).on(backend), self.plan.graph) if bases else None
         )
         with job.clock.side_by_side():
-            made = list(
-                backend.map(
-                    lambda pair: self._chunks_of(pair[0], pair[1], columns_of), zip(pieces, voxels, strict=True)
-                )
-            )
-        chunks = _join_skeletons(backend, [chunk for some in made for chunk in some])
-        del made
+            made = backend.map(lambda some: self._chunks_of(some, columns), _read_together(pieces))
+            chunks = [chunk for some in made for chunk in some]
 
         def read(step: tuple[Batch, Array]) -> tuple[slice, Array]:
             with job.clock.side_by_side():
@@ -199,22 +188,20 @@ class Reader:
         # Only a replay needs the batches in order, so where no chunk has its own, several batches are read at once.
         steps = ((batch, replay and replay.advance(batch)) for batch in job.clock.paced(self.batches, repeats))
         with job.clock.side_by_side():
-            for samples, part in (map if any(chunk.replay for chunk in chunks) else backend.map)(read, steps):
-                if part is not None:
-                    signal[samples, :] = part
-                job.clock.advance(progress / len(self.batches))
-        return signal
+            yield from (map if any(chunk.replay for chunk in chunks) else backend.map)(read, steps)
 
-    def _chunks_of(self, piece: Piece, voxels: Voxels, columns: dict[Voxels, slice]) -> list["_Chunk"]:
-        """How a piece is read, if its basis has some `columns` of the shared replay."""
-        backend, clock, xp = self.job.backend, self.job.clock, self.job.backend.xp
-        if (skeleton := piece.skeleton) is not None:
+    def _chunks_of(self, pieces: list[Piece], columns: dict[Voxels, slice]) -> list["_Chunk"]:
+        """How a piece or some skeletons are read, if their bases have some `columns` of the shared replay."""
+        backend, clock, piece = self.job.backend, self.job.clock, pieces[0]
+        if skeletons := [each.skeleton for each in pieces if each.skeleton]:
             with clock.stage("readout"):
-                weight = xp.matrix_transpose(xp.astype(voxels.weight, backend.complex))
-                maps = weight[:, :, None] * backend.array(skeleton.maps.T, backend.complex)[:, None, :]
-                spectrum = transform(backend, skeleton.transform.lattice, skeleton.transform.axes, maps)
-            mixtures = [(columns[skeleton.basis], backend.array(skeleton.mixture, backend.complex))]
-            return [_Chunk(skeleton.voxels.on(backend), None, mixtures, skeleton.transform.periods, spectrum)]
+                spectra = [self._spectrum(x, each.index) for x, each in zip(skeletons, pieces, strict=True)]
+                tables = [x.table[: min(each.table.shape[0] for each in spectra), ...] for x in spectra]
+                spectrum = replace(spectra[0], table=backend.xp.concat(tables, axis=2)) if tables[1:] else spectra[0]
+            mixtures = [(columns[each.basis], backend.array(each.mixture, backend.complex)) for each in skeletons]
+            voxels = functools.reduce(Voxels.joined, (each.voxels for each in skeletons)).on(backend)
+            return [_Chunk(voxels, None, mixtures, skeletons[0].transform.periods, spectrum)]
+        voxels = self.job.voxels.take(backend, piece.index)
         if (interpolant := piece.interpolant) is None:
             return [_Chunk(voxels, self.replayer.start(voxels, self.plan.graph), [])]
 
@@ -224,6 +211,18 @@ class Reader:
                 return _Chunk(voxels.take(backend, np.arange(len(voxels))[part]), None, mixtures)
 
         return list(backend.map(chunk, self.chunks(len(voxels))))
+
+    def _spectrum(self, skeleton: Skeleton, index: np.ndarray) -> Spectrum:
+        """The transforms of a skeleton's maps over the job's voxels in `index`."""
+        backend, xp = self.job.backend, self.job.backend.xp
+        weight = xp.matrix_transpose(xp.astype(backend.take(self.job.voxels.weight, index, axis=1), backend.complex))
+
+        def maps(some: np.ndarray) -> Array:
+            self.job.clock.tick()
+            shares = backend.array(skeleton.maps.T[some], backend.complex)
+            return backend.take(weight, some)[:, :, None] * shares[:, None, :]
+
+        return transform(backend, skeleton.transform.lattice, skeleton.transform.axes, maps)
 
     def _read(self, batch: Batch, shared: Array, chunk: "_Chunk") -> Array:
         """What a chunk gives in a batch in which the bases have the `shared` amplitudes."""
@@ -294,25 +293,8 @@ class _Chunk:
     spectrum: Spectrum | None = None
 
 
-def _join_skeletons(backend: Backend, chunks: list[_Chunk]) -> list[_Chunk]:
-    """The chunks, with the small skeletons of a region's layers joined into few. They share their transform's axes."""
-    joined, small = [], [chunk for chunk in chunks if chunk.spectrum]
-    numbers = starts_of(np.array([len(chunk.voxels) for chunk in small], int))[:-1] // _JOINED
-    for some in ([small[i] for i in each] for each in members(numbers)):
-        tables = [chunk.spectrum.table for chunk in some if chunk.spectrum]
-        points = min(table.shape[0] for table in tables)  # they differ only in their spare zeros
-        arrays = {
-            name: backend.xp.concat([x.voxels.arrays[name] for x in some], axis=-1) for name in some[0].voxels.arrays
-        }
-        table = tables[0] if len(some) == 1 else backend.xp.concat([each[:points, ...] for each in tables], axis=2)
-        spectrum = some[0].spectrum and replace(some[0].spectrum, table=table)
-        joined.append(
-            _Chunk(
-                replace(some[0].voxels, **arrays),
-                None,
-                [x for chunk in some for x in chunk.mixtures],
-                some[0].periods,
-                spectrum,
-            )
-        )
-    return joined + [chunk for chunk in chunks if not chunk.spectrum]
+def _read_together(pieces: list[Piece]) -> list[list[Piece]]:
+    """The small skeletons of a region's layers, which share their transform's axes, in few lists; then the others."""
+    small = [piece for piece in pieces if piece.skeleton]
+    numbers = starts_of(np.array([len(x.skeleton.voxels) for x in pieces if x.skeleton], int))[:-1] // _JOINED
+    return [[small[i] for i in each] for each in members(numbers)] + [[x] for x in pieces if not x.skeleton]

@@ -233,7 +233,7 @@ class _Fit:
         voxels compares with that of the pool."""
         job, count, checks = self.samples.reader.job, len(self._rows), self._predict[:_FOR_THE_CHECK]
         host, some = job.host, self.samples.some(np.append(self._rows, self.count + np.arange(len(checks))))
-        maps = np.empty((len(self._inverse), len(self.mass)), host.complex)
+        maps = np.empty((len(self.mass), len(self._inverse)), host.complex).T
         size = int(np.clip(host.chunk_bytes // (4 * host.itemsize * len(some[1])) // WIDTH * WIDTH, WIDTH, _VOXELS))
 
         def fit(first: int) -> np.ndarray:

@@ -7,6 +7,7 @@ with the "exponential of semicircle" kernel (Barnett, Magland and af Klinteberg,
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +28,9 @@ _WORTH_LISTING = 1.8
 _MOST_SUMS = 2**18
 """Sums of two lists of k that are worked out to see whether they are few."""
 SPARE = 16
-"""Zeros after the table, since a kernel reads whole vectors."""
+"""Finite values after the table, since a kernel reads whole vectors."""
+_SLABS = 4
+"""Of a transform, in the size that the back end likes for a temporary array."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,32 +175,61 @@ class Spectrum:
 def transform_flops(axes: tuple[Axis, ...]) -> float:
     """For one map."""
     shape, flops = [axis.count for axis in axes], 0.0
-    for index in _order(axes):
-        flops += 8.0 * math.prod(shape) * len(axes[index].points)
+    for index in (0, 2, 1):
+        flops += 8.0 * math.prod(shape) * len(axes[index].points) * (axes[index].count > 1)
         shape[index] = len(axes[index].points)
     return flops
 
 
-def _order(axes: tuple[Axis, ...]) -> list[int]:
-    """The first axis goes last, since its product is the one large matrix product."""
-    return [index for index in (2, 1, 0) if axes[index].count > 1 or index == 0]
+def transform_points(axes: tuple[Axis, ...]) -> tuple[int, int]:
+    """The rows, and the points in each, that one map takes while it is transformed."""
+    counts, points = [axis.count for axis in axes], [len(axis.points) for axis in axes]
+    return max(counts[0], points[0]), max(math.prod(counts[1:]), math.prod(points[1:]))
 
 
-def transform(backend: Backend, lattice: Lattice, axes: tuple[Axis, ...], maps: Array) -> Spectrum:
-    """The spectrum of (voxels, coils, maps) values of the lattice's voxels."""
-    xp, columns = backend.xp, maps.shape[1] * maps.shape[2]
-    order, counts = (
-        np.argsort(lattice.cell, kind="stable"),
-        np.bincount(lattice.cell, minlength=math.prod(lattice.counts)),
+def transform(
+    backend: Backend, lattice: Lattice, axes: tuple[Axis, ...], maps: Callable[[np.ndarray], Array]
+) -> Spectrum:
+    """The spectrum of the (voxels, coils, maps) values that `maps` gives for any of the lattice's voxels.
+
+    It is worked out in its own table, a slab at a time, so that little more memory is needed than it keeps.
+    """
+    xp, (count, *plane), points = backend.xp, lattice.counts, [len(axis.points) for axis in axes]
+    shape, (rows, length), cells = maps(lattice.cell[:0]).shape[1:], transform_points(axes), math.prod(plane)
+    columns, matrices = math.prod(shape), [backend.array(axis.matrix, backend.complex) for axis in axes]
+    given, kept = cells * columns, points[1] * points[2] * columns
+    table, room = (
+        backend.zeros(rows + -(-SPARE // kept), length * columns),
+        backend.chunk_bytes // _SLABS // backend.itemsize,
     )
-    values = backend.sum_segments(backend.take(xp.reshape(maps, (-1, columns)), order), counts[counts > 0])
-    values = backend.take(xp.concat([backend.zeros(1, columns), values]), np.cumsum(counts > 0) * (counts > 0))
-    shape = list(lattice.counts)
-    for index in _order(axes):
-        matrix = axes[index].matrix
-        if index == 0:
-            matrix = np.vstack([matrix, np.zeros((-(-SPARE // (shape[1] * shape[2] * columns)), shape[0]))])
-        values = xp.reshape(values, (math.prod(shape[:index]), shape[index], -1))
-        values, shape[index] = backend.array(matrix, backend.complex) @ values, len(matrix)
+    size, across = max(room // (length * columns), 1), max(room // rows, 1)
+
+    def fill(first: int) -> None:
+        last = min(first + size, count)
+        own = lattice.in_cells(first * cells, last * cells)
+        counts = np.bincount(lattice.cell[own] - first * cells, minlength=(last - first) * cells)
+        values = xp.reshape(maps(own), (-1, columns))
+        values = backend.sum_segments(values, counts[counts > 0]) if counts.max() > 1 else values
+        values = backend.take(xp.concat([backend.zeros(1, columns), values]), np.cumsum(counts > 0) * (counts > 0))
+        table[first:last, :given] = xp.reshape(values, (last - first, given))
+
+    def along_first(first: int) -> None:
+        part = slice(first, min(first + across, given))
+        table[: points[0], part] = matrices[0] @ table[:count, part]
+
+    def along_others(first: int) -> None:
+        part = slice(first, min(first + size, points[0]))
+        values = matrices[2] @ xp.reshape(table[part, :given], (-1, plane[1], columns))
+        values = matrices[1] @ xp.reshape(values, (-1, plane[0], points[2] * columns)) if plane[0] > 1 else values
+        table[part, :kept] = xp.reshape(values, (-1, kept))
+
+    for work, end, step in (
+        (fill, count, size),
+        (along_first, given * (count > 1), across),
+        (along_others, points[0], size),
+    ):
+        list(backend.map(work, range(0, end, step)))
     weights = tuple(backend.array(axis.weights, backend.real) for axis in axes)
-    return Spectrum(lattice.edges, axes, xp.reshape(values, (-1, *maps.shape[1:])), weights)
+    return Spectrum(
+        lattice.edges, axes, xp.reshape(table[: points[0] + -(-SPARE // kept), :kept], (-1, *shape)), weights
+    )

@@ -1,10 +1,13 @@
 """Which states are read in which windows. A term is one transverse state, seen in one view."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from pdgx.compute.simd import exp, inlined, phasor
 from pdgx.graph.model import Graph
+from pdgx.graph.stepping import DIFFUSION, R2, R2DASH, cycles_at, row_of
 from pdgx.indexing import classes, expand, starts_of
 from pdgx.signal.views import Views
 
@@ -13,6 +16,17 @@ TAU, TIME, DEPHASING, SCALE, B_VALUES = range(3, 8)
 
     scale · exp(i2π·(k·r + τ·f) - time·R2 - dephasing·R2' - b_values·D).
 """
+
+
+@inlined
+def term_wave(table: np.ndarray, row: int, place: np.ndarray, rates: np.ndarray, lane: int) -> Any:
+    """For kernels: the real and the imaginary part of that factor, for 16 voxels."""
+    loss = row_of(rates, R2, lane) * -table[row, TIME] - row_of(rates, R2DASH, lane) * table[row, DEPHASING]
+    for element in range(len(rates) - DIFFUSION):
+        loss -= row_of(rates, DIFFUSION + element, lane) * table[row, B_VALUES + element]
+    cosine, sine = phasor(cycles_at(place, lane, table[row, 0], table[row, 1], table[row, 2], table[row, TAU]), rates)
+    decay = exp(loss) * table[row, SCALE]
+    return cosine * decay, sine * decay
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Recognising voxels that lie on a regular grid along their own axes."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,16 @@ class Lattice:
     def edges(self) -> np.ndarray:
         """(3, 3); k @ edges is the number of cycles from one point to the next along each axis."""
         return self.axes * self.spacing
+
+    @functools.cached_property
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.cell, kind="stable")
+        return order, self.cell[order]
+
+    def in_cells(self, first: int, last: int) -> np.ndarray:
+        """The voxels in a run of cells, in their order."""
+        order, cells = self._sorted
+        return order[slice(*np.searchsorted(cells, [first, last]))]
 
     def flattened(self, flat: np.ndarray) -> "Lattice":
         """With one point along the (3,) `flat` axes, on which all voxels are taken to lie."""

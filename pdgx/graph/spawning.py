@@ -13,6 +13,8 @@ WIDTHS = (1 / 1024, 1 / 256, 1 / 64, 1 / 16, 1 / 4)
 """Of the coarser merge grids, in cycles across the voxel and in units of T2'."""
 NOISE = (1e-7, 1e-7, 1e-7, 1e-12)
 """Offsets in cycles/m and s that are only the rounding error of our own sums."""
+_AXIS_KEYS = (0x1E3779B97F4A7C15, 0x3F58476D1CE4E5B9, 0x14D049BB133111EB, 0x56E8FEB86659FD93)
+"""Odd and without pattern, so that no two cells within reach give one sum."""
 
 
 @inlined
@@ -21,6 +23,12 @@ def _mix(key: int, value: int) -> int:
     mixed = (np.uint64(key) ^ np.uint64(value)) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
     return np.int64(mixed ^ (mixed >> np.uint64(32)))  # type: ignore[return-value]
+
+
+@inlined
+def _weighted(key: int, value: int, axis: int) -> int:
+    """A key with one more of its numbers. It is linear in them, so that a mirror image has its negative."""
+    return np.int64(np.uint64(key) + np.uint64(value) * np.uint64(_AXIS_KEYS[axis]))  # type: ignore[return-value]
 
 
 @inlined
@@ -43,18 +51,17 @@ def _table_size(entries: int) -> int:
 
 
 @inlined
-def _cell(rest: np.ndarray, parent: int, grids: np.ndarray, level: int) -> tuple[int, int]:
-    """The key that a cell shares with its mirror image, and which of the two it is; the origin's sign is 0."""
-    sign, key = 0, _mix(1 + level, 0)
+def _cell(bins: np.ndarray, parent: int, coarser: np.ndarray, level: int) -> tuple[int, int]:
+    """The key that a cell shares with its mirror image, and which of the two it is; the origin's sign is 0.
+
+    `bins` are the coordinates on the finest grid, and `coarser` the factors from that to each level's.
+    """
+    sign, key = 0, 0
     for axis in range(3, -1, -1):
-        scaled = 0.0
-        for other in range(4):
-            scaled += rest[parent, other] * grids[level, other, axis]
-        cell = int(np.rint(scaled))
-        if sign == 0 and cell != 0:
-            sign = 1 if cell > 0 else -1
-        key = _mix(key + axis, cell * sign)
-    return key, sign
+        cell = int(np.rint(bins[parent, axis] * coarser[level, axis]))
+        sign = sign if sign else (cell > 0) - (cell < 0)
+        key = _weighted(key, cell, axis)
+    return _mix(key * sign, level << 58), sign
 
 
 @inlined
@@ -73,7 +80,7 @@ def merge(
     """Put parents into bins by their quantised coordinate; a coordinate and its mirror image share a bin.
 
     Whole orders of `lattice` are taken out first. All parents merge on `grids[0]`. A weak one may also join a
-    stronger one on a coarser grid, as long as its magnitude times that grid's width is within `slack`.
+    stronger one on a coarser grid with the same axes, if its magnitude times that grid's width is within `slack`.
     Each bin takes the coordinate of its strongest member, and bin 0 is the origin.
 
     Gives (bin, sign, order) per parent, and each bin's coordinate and strongest magnitude, and fills `offset`.
@@ -81,7 +88,13 @@ def merge(
     count, levels = len(arrival), len(grids) if slack > 0 else 1
     place, centres, strongest = np.zeros((count, 3), np.int64), np.zeros((count + 1, 4)), np.zeros(count + 1)
     table, bins = np.zeros((_table_size(count * levels), 2), np.int64), 1
-    coarsest = np.zeros(count, np.int64)
+    coarsest, scaled, coarser = np.zeros(count, np.int64), np.zeros((count, 4)), np.zeros((levels, 4))
+    for level in range(levels):
+        for axis in range(4):
+            own = finest = 1e-300
+            for other in range(4):
+                own, finest = own + abs(grids[level, other, axis]), finest + abs(grids[0, other, axis])
+            coarser[level, axis] = own / finest
     spacing = lattice[0] ** 2 + lattice[1] ** 2 + lattice[2] ** 2
     for parent in range(count):
         order = 0
@@ -91,6 +104,9 @@ def merge(
             order = int(np.rint(along / spacing + math.copysign(0.0137, arrival[parent, 3] + 1e-12 * along / spacing)))
         for axis in range(4):
             offset[parent, axis] = arrival[parent, axis] - (order * lattice[axis] if axis < 3 else 0.0)
+        for axis in range(4):
+            for other in range(4):
+                scaled[parent, axis] += offset[parent, other] * grids[0, other, axis]
         place[parent, 2] = order
         for level in range(1, levels):
             coarsest[parent] += magnitude[parent] * WIDTHS[level - 1] <= slack
@@ -100,7 +116,7 @@ def merge(
                 continue
             found, sign = -1, 0
             for level in range(turn + 1):
-                key, sign = _cell(offset, parent, grids, level)
+                key, sign = _cell(scaled, parent, coarser, level)
                 entry = (
                     _peek(table, key) if sign else 0
                 )  # twice the bin, plus one if the bin is the cell's mirror image
@@ -108,9 +124,9 @@ def merge(
                     found, sign = entry >> 1, sign * (1 - 2 * (entry & 1))
                     break
             if found < 0:
-                found, sign, bins = bins, _cell(offset, parent, grids, 0)[1], bins + 1
+                found, sign, bins = bins, _cell(scaled, parent, coarser, 0)[1], bins + 1
                 for level in range(levels):
-                    key, side = _cell(offset, parent, grids, level)
+                    key, side = _cell(scaled, parent, coarser, level)
                     _find(table, key, 2 * found + (side != sign))
             place[parent, 0], place[parent, 1] = found, sign
             if found and magnitude[parent] >= strongest[found]:
@@ -170,7 +186,8 @@ def spawn(
                         continue
                     child = RELAXED
                     if kind == 0 or sign != 0 or order != 0 or fed != 0:
-                        child = _find(table, _mix(_mix(_mix(8 * found + 2 * sign + kind + 3, 0), fed), order), count)
+                        key = _mix(_weighted(_weighted(8 * found + 2 * sign + kind + 3, fed, 0), order, 1), 0)
+                        child = _find(table, key, count)
                     if child == count:
                         children[child, 0], children[child, 1], children[child, 2] = found, sign, order
                         children[child, 3], children[child, 4] = 1 - kind, fed

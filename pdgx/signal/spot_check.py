@@ -21,6 +21,8 @@ from pdgx.voxels.shape import SINC_CUTOFF
 
 _PER_CYCLE, _PER_DECAY, _FEWEST_SPOTS = 4, 2, 32
 """Spots for each cycle across the voxel and each decay time, so that no echo slips between them; and in all."""
+_NO_CYCLES = 3e-6
+"""Across a voxel. Below, its response is nearer to one than a sum of two sines would give it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,15 +108,11 @@ def observe(batch: Batch, amplitudes: np.ndarray, voxels: Voxels, shares: np.nda
     """
     views, windows, terms = batch.views, batch.views.windows, batch.terms
     paths = windows.paths[np.arange(windows.path_start[-1])]
+    cycles = paths.moment @ views.geometry.edges
+    waves = np.stack([cycles, np.cos(np.pi * cycles), np.sin(np.pi * cycles)], axis=2)
     _observe(
         (terms.view, terms.state, terms.emission, terms.table),
-        (
-            views.window,
-            views.blend_start,
-            views.blend,
-            paths.moment @ views.geometry.edges,
-            views.moving & views.averaged,
-        ),
+        (views.window, views.blend_start, views.blend, waves, views.moving & views.averaged),
         (views.geometry.edges, views.geometry.sinc),
         (windows.path, windows.path_start, windows.first, paths.table),
         padded(amplitudes, into.signal.dtype),
@@ -141,10 +139,10 @@ def _observe(
     exposure: np.ndarray,
 ) -> None:
     term_view, state, emission, table = terms
-    view_window, blend_start, blend, cycles, varies = views
+    view_window, blend_start, blend, waves, varies = views
     edges, sinc = geometry
     window_path, path_start, first, paths = windows
-    width = place.shape[1]
+    width, entry = place.shape[1], np.full((3, 3), np.nan)  # as a row of `waves`, for the k at which a term enters
     for lane in range(0, width, WIDTH):
         r2, r2dash, weight = row_of(rates, R2, lane), row_of(rates, R2DASH, lane), cast(load(weights, lane), signal)
         for term in range(len(term_view)):
@@ -158,14 +156,23 @@ def _observe(
             ar, ai = load_complex(amplitudes, emission[term] * width + lane)
             cosine, sine = phasor(cycles_at(place, lane, kx, ky, kz, table[term, TAU]), signal)
             real, imaginary, seen = ar * cosine - ai * sine, ar * sine + ai * cosine, cast(0.0, signal)
+            for axis in range(3):
+                own = kx * edges[0, axis] + ky * edges[1, axis] + kz * edges[2, axis]
+                if varies[path, axis] and own != entry[axis, 0]:
+                    entry[axis, 0], entry[axis, 1], entry[axis, 2] = (
+                        own,
+                        math.cos(math.pi * own),
+                        math.sin(math.pi * own),
+                    )
             for spot in range(path_start[path + 1] - path_start[path]):
                 row, factor = path_start[path] + spot, table[term, SCALE] * blend[blend_start[view] + spot]
                 for axis in range(3):
-                    across = kx * edges[0, axis] + ky * edges[1, axis] + kz * edges[2, axis] + cycles[row, axis]
+                    across = entry[axis, 0] + waves[row, axis, 0]
                     if varies[path, axis] and sinc[axis]:
                         factor *= abs(across) <= SINC_CUTOFF
-                    elif varies[path, axis] and across != 0:
-                        factor *= math.sin(math.pi * across) / (math.pi * across)
+                    elif varies[path, axis] and abs(across) > _NO_CYCLES:
+                        wave = entry[axis, 2] * waves[row, axis, 1] + entry[axis, 1] * waves[row, axis, 2]
+                        factor *= wave / (math.pi * across)
                 time = paths[row, DURATION]
                 loss = before + r2 * time + r2dash * abs(table[term, DEPHASING] + time)
                 decay = exp(0.0 - loss - diffusion_loss(paths, row, kx, ky, kz, 1.0, rates, lane)) * weight * factor

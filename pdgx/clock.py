@@ -1,6 +1,7 @@
 """Time per stage, the progress bar, and stopping threads."""
 
 import contextlib
+import statistics
 import sys
 import threading
 import time
@@ -13,8 +14,8 @@ STOPS: ContextVar[tuple[threading.Event, ...]] = ContextVar("stops", default=())
 """Any of these being set means that nobody waits for this thread's work any longer."""
 _LONG_SECONDS = 90.0
 """A run that is expected to take longer says so."""
-_MEASURED_SECONDS = 1.0
-"""A pace is trusted after this long."""
+_MEASURED_SECONDS, _PACED = 1.0, 64
+"""A pace is trusted after this long, and follows so many items."""
 _WAY_OUT = "A higher tolerance, fewer voxels or rf_model='hard' is quicker, and Ctrl-C stops it."
 
 Item = TypeVar("Item")
@@ -69,16 +70,16 @@ class Clock:
     def paced(self, items: Sequence[Item], repeats: float = 1.0) -> Iterator[Item]:
         """Items that each take about equally long, in a loop that stands for one of `repeats` like it.
 
-        The first is left out of the pace, since it may include compiling.
+        The median sets the pace, since a few may include compiling.
         """
-        start = time.perf_counter()
-        for done, item in enumerate(items):
+        start = last = time.perf_counter()
+        taken: list[float] = []
+        for item in items:
             self.tick()
-            if done == 1:
-                start = time.perf_counter()
-            elif done > 1 and (elapsed := time.perf_counter() - start) > _MEASURED_SECONDS:
-                self.expect(elapsed / (done - 1) * len(items) * repeats)
             yield item
+            taken.append(-last + (last := time.perf_counter()))
+            if len(taken) > 2 and last - start > _MEASURED_SECONDS:
+                self.expect(statistics.median_low(taken[-_PACED:]) * len(items) * repeats)
 
     def expect(self, seconds: float) -> None:
         """Tell the user once if the work will take minutes."""

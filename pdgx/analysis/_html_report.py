@@ -83,7 +83,7 @@ def _diagram(section: Section, study: Study) -> None:
         strongest = np.searchsorted(scan.first, np.abs(np.asarray(result.signal)).max(axis=1).argmax(), "right") - 1
         shot = max(int(scan.shot[strongest]), 0)
         last = np.flatnonzero(scan.shot == scan.shot[strongest])[-1]
-        start, stop = pulses.begin[shot], readouts.start[last] + readouts.count[last] * readouts.dwell[last]
+        start, stop = pulses.begin[shot], scan.times[scan.first[last] + scan.count[last] - 1]
         if stop > start:
             start, stop = start - 0.1 * (stop - start), stop + 0.5 * (stop - start)
             section.figure(
@@ -145,7 +145,7 @@ def _profile(section: Section, study: Study) -> None:
 
 
 def _magnetisation(section: Section, study: Study) -> None:
-    times = study.middle_of(spread(len(study.sequence.readouts), 4))
+    times = study.middle_of(spread(len(study.result._acquisition.count), 4))
     state = analysis.magnetisation(study.sequence, study.phantom, times, **study.options)
     section.figure(state.plot(), "The mean of each voxel in the middle of readouts, as a share of its density.")
 

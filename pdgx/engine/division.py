@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pdgx.engine.features import smooth_groups
-from pdgx.engine.interpolation import Asking, Found, error_of, fewer, interpolate
+from pdgx.engine.interpolation import Asking, Found, error_of, fewer, interpolate, most_error
 from pdgx.engine.pieces import Division, Piece
 from pdgx.engine.reader import Reader
 from pdgx.engine.samples import Samples, draw_samples
@@ -19,9 +19,11 @@ from pdgx.voxels.model import Voxels
 
 _SAMPLES = 768
 """For an interpolation alone."""
-_HORIZON, _CHECKED, _ON_THE_START = 8, 6, 0.75
-"""Where steps repeat, the fit sees one part in so many of them, and may have the last share of its error there. That
-many held-out voxels then check it on all steps."""
+_HORIZON, _FEWEST_STEPS, _CHECKED = 8, 120, 6
+"""Where steps repeat, the fit sees one part in so many of them, at least so many, and a turn of every loop. That many
+held-out voxels then check it on all steps."""
+_ON_THE_START = (2.0, 0.75)
+"""The shares of its error that a fit may have there. Errors often die away, so a large one tries the first."""
 _USUAL_LANES = 64
 """Replayed for one group's fit."""
 _SAME_LAYER = 6
@@ -58,10 +60,10 @@ def divide_region(reader: Reader, index: np.ndarray) -> Division:
     return Division(pieces, min(divider.replayed + int(rest.sum()), len(index)), error)
 
 
-def _pays(reader: Reader, voxels: int) -> bool:
+def _pays(reader: Reader, voxels: int, fewest: float = 2 * _USUAL_LANES) -> bool:
     """Whether interpolation is likely to save replay."""
     seconds = voxels * reader.plan.seconds_per_voxel
-    return voxels > 2 * _USUAL_LANES and seconds > cost.WORTH_INTERPOLATING * (1 if voxels >= cost.FEWEST_VOXELS else 5)
+    return voxels > fewest and seconds > cost.WORTH_INTERPOLATING * (1 if voxels >= cost.FEWEST_VOXELS else 5)
 
 
 class _Divider:
@@ -75,10 +77,16 @@ class _Divider:
         self.whole = self._start = draw_samples(
             reader, periods, samples_wanted(reader, len(voxels)) if periods else _SAMPLES
         )
+        self._fewest: float = 2 * _USUAL_LANES
         self._seconds = len(self.groups) * _USUAL_LANES * reader.plan.seconds_per_voxel
-        horizon = max(graph.layers, len(graph.schedule) // _HORIZON)
-        if self._seconds > 2 * cost.WORTH_INTERPOLATING and 2 * horizon < len(graph.schedule):
+        last, looped = (
+            len(graph.schedule),
+            np.unique(graph.schedule, return_index=True)[1][graph.uses[graph.uses > 0] > 1],
+        )
+        horizon = max(int(looped.max()) + 1 if len(looped) else last, _FEWEST_STEPS, last // _HORIZON)
+        if self._seconds > 2 * cost.WORTH_INTERPOLATING and 2 * horizon < last:
             self._start = self.whole.of_first_steps(horizon, _SAMPLES)
+            self._fewest = min(self._fewest, self._fewest * horizon / last + 4 * _CHECKED)
 
     def serve(self, tasks: list[Asking[Found]]) -> list[Found]:
         """Run the generators to their ends, and replay what they ask for together."""
@@ -130,7 +138,7 @@ class _Divider:
         Long T2 may keep the whole from being interpolated.
         """
         reader, voxels = self._reader, self.voxels if len(index) == len(self.voxels) else self.voxels[index]
-        if _pays(reader, len(index)) or (self.transform and len(index) > 2 * _USUAL_LANES):
+        if _pays(reader, len(index), self._fewest) or (self.transform and len(index) > self._fewest):
             short = short_t2(voxels.r2, reader.prepared.slowest_rate)
             splits = short.sum() >= len(index) / 2 and reader.plan.seconds_per_voxel > cost.DEAR_VOXEL
             # A dictionary has few features, so more support is cheaper than a split.
@@ -165,20 +173,21 @@ class _Divider:
             turn, voxels = np.exp(1j * np.angle(voxels.b1[0])), replace(voxels, b1=np.abs(voxels.b1) + 0j)
         # A skeleton saves the readout too, which may be worth far more than the replay.
         seconds = reader.plan.seconds_per_voxel + (direct_seconds(reader) if self.transform else 0.0)
-        most, samples = (
-            min(max(_MOST_SUPPORT * len(index), 1.5 * _USUAL_LANES), cost.SUPPORT_PER_SECOND * seconds),
-            self._start,
-        )
+        most = min(max(_MOST_SUPPORT * len(index), 0.75 * self._fewest), cost.SUPPORT_PER_SECOND * seconds)
         thrift = sum(self._seconds * len(reader.job.host_voxels) / len(self.voxels) > each for each in cost.DEAR_FITS)
-        while fit := (
-            yield from interpolate(samples, voxels, 1.0 if samples is whole else _ON_THE_START, most, hopeless, thrift)
-        ):
+        thrift = len(cost.DEAR_FITS) if reader.plan.frequencies.corrects else thrift  # it needs a digit or two
+        hopeful, wary = _ON_THE_START
+        tries = [(self._start, (wary, hopeful)), (self._start, (wary, wary))] * (self._start is not whole)
+        while True:
+            samples, shares = tries.pop(0) if tries else (whole, (1.0, 1.0))
+            if (fit := (yield from interpolate(samples, voxels, shares, most, hopeless, thrift))) is None:
+                return None
             basis, error = fit.amplitudes, fit.error
             if samples is not whole:
                 held_out, rank = fewer(fit.held_out, _CHECKED >> (thrift > 1)), len(fit.interpolant.basis)
                 amplitudes = yield whole, fit.interpolant.basis.joined(voxels[held_out.index])
-                basis, samples = amplitudes[:, :rank], whole
-                error = max(error, error_of(whole, fit.interpolant, basis, amplitudes[:, rank:], voxels, held_out))
-            if error <= fit.allowed:
+                basis, part = amplitudes[:, :rank], math.sqrt(samples.energy / (whole.energy + 1e-300))
+                checked = error_of(whole, fit.interpolant, basis, amplitudes[:, rank:], voxels, held_out)
+                error, tries = max(checked, error * min(part, 1.0)), tries * (fit.error > wary * fit.allowed)
+            if samples is whole or error <= max(fit.allowed, most_error(whole)):
                 return Group(index, replace(fit.interpolant, turn=turn), basis, error)
-        return None

@@ -1,6 +1,5 @@
 """The quantities in which the amplitudes of states are smooth, and the groups of voxels within which they are."""
 
-import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,11 +25,6 @@ class Features:
     def of(self, voxels: Voxels) -> np.ndarray:
         """(features, voxels)."""
         return np.vstack([self.axes @ voxels.position, *(field.rows(voxels, x) for field, x in self.floors.items())])
-
-    def frequency_row(self, voxels: Voxels) -> int:
-        """Which of the rows is the frequency."""
-        before = itertools.takewhile(lambda field: field.name != "frequency", self.floors)
-        return 3 + sum(len(field.rows(voxels[np.zeros(1, np.int64)], 0.0)) for field in before)
 
     def voxels(self, rows: np.ndarray, like: Voxels) -> Voxels:
         """The voxels `like`, with these features."""

@@ -30,9 +30,17 @@ _SKETCH_ROWS = 1024
 """The basis is chosen on this many random sums of the emissions: several times any rank that is worth having."""
 _RIDGE = 1e-11
 """On the kernel's diagonal, against rounding error."""
-_STRETCHES = ((0.5, 0.5), (1.0, 1.0), (3.0, 3.0), (8.0, 1.0), (8.0, 8.0), (25.0, 3.0), (20.0, 20.0))
-"""Amplitudes that oscillate need a narrower kernel: factors on the frequency, in which they mostly do, and on the
-rest."""
+_FIRST_STRETCH, _STRETCH, _BETTER = 0.5, 2.0, 0.9
+"""Amplitudes that oscillate in a feature need a narrower kernel along it. Each feature's factor starts at the first,
+and changes by the second while that leaves less than the third of the error."""
+_JUMPS, _ALONG_ONE, _MOST_NARROWED = (4.0, 16.0, 48.0), 0.15, 3
+"""Factors on all features that are tried first; then, for so many features in turn, so many widths of the kernel
+across its range for each support voxel."""
+_QUICK_TERMS, _QUICK_SAMPLES = 2**12, 64
+"""Kernels are compared on samples with about this many terms in all, but on no fewer samples than that."""
+_COARSER_BASES, _FEW_BASES = (8.0, 3.0), 3
+"""Factors on the error of the basis that are tried once a fit holds, since states that cancel in the signal need no
+basis; and the voxels of a basis that is left as it is."""
 _KERNEL_SCALE, _KERNEL_POWER, _IRRELEVANT = 1.4, 0.7, 0.02
 """A feature's half range, in widths of the kernel, is the first times its relative effect to the second. One whose
 effect is below the third, as a share of the allowed error, is left out."""
@@ -43,6 +51,8 @@ _LOPSIDED = 0.25
 _STALLED, _FASTEST_ORDER, _FEW = 0.8, 4, 1 / 32
 """Doubling the support has stalled if it leaves this share of the error; the power by which the error falls at best;
 and the share of the voxels up to which it goes on all the same."""
+_SLOW = 0.4
+"""A kernel that suits the amplitudes leaves less than this share of the error when its support doubles."""
 _BRIGHTEST = 3.0
 """A group counts as at most this many times as bright as its region."""
 _FAINTEST = 1e-4
@@ -86,49 +96,143 @@ def allowed_error(samples: Samples) -> float:
     return plan.allowed * (1.0 if samples.reader.job.each_voxel else share)
 
 
-def interpolate(
-    samples: Samples, voxels: Voxels, share: float, most: float, hopeless: float, thrift: int
-) -> Asking[Fit | None]:
-    """Double the support, up to `most` host voxels, until the held-out ones err by a `share` of what is allowed.
+def most_error(samples: Samples) -> float:
+    """What a fit may err by if the alternative is to replay far more voxels.
 
-    Gives None if they do not, or if the usual support would leave `hopeless` times that. Each degree of `thrift` halves
-    the first support and the held-out voxels.
+    The nodes' error varies roughly from voxel to voxel, so no fit follows it, and it counts here once more.
+    """
+    plan, usual = samples.reader.plan, allowed_error(samples)
+    left = budget.AT_THE_MOST**2 - (plan.error / plan.allowed) ** 2 - budget.SKELETON**2 * (samples.periods is not None)
+    return usual if samples.reader.job.each_voxel else max(usual, plan.allowed * math.sqrt(max(left, 0.0)))
+
+
+def interpolate(
+    samples: Samples, voxels: Voxels, shares: tuple[float, float], most: float, hopeless: float, thrift: int
+) -> Asking[Fit | None]:
+    """Double the support, up to `most` host voxels, until the held-out ones err by a share of what is allowed.
+
+    The second of the `shares` holds for a support that is larger than one vector. Gives None if they do not, or if the
+    usual support would leave `hopeless` times that. Each degree of `thrift` halves the first support and the held-out
+    voxels.
     """
     reader, mass = samples.reader, voxels.mass()
     typical, remote = draw_by_weight(mass, _TYPICAL >> thrift, GOLDEN), _REMOTE >> thrift
-    points, is_frequency, expected = yield from _points(samples, voxels, typical)
+    points, expected = yield from _points(samples, voxels, typical)
     allowed = allowed_error(samples)
     if not reader.job.each_voxel:  # half of the error's energy is shared out by weight, and half by signal
         own = np.linalg.norm(samples.signals(expected, voxels[typical])) / math.sqrt(len(typical))
         allowed *= math.sqrt((1 + min(own / max(reader.plan.norm, reader.plan.allowed), _BRIGHTEST) ** 2) / 2)
     chosen, known, last = typical[:0], expected[:, :0], math.inf
+    stretch = np.full((len(points), 1), _FIRST_STRETCH)
     most = min(most, 2 * reader.memory / (len(known) * known.itemsize))
     for count in (each for each in _SUPPORT[len(cost.DEAR_FITS) - thrift :] if each <= most):
-        chosen, nearest = spread_out(points, chosen, count + remote)
+        chosen, nearest = spread_out(stretch * points, chosen, count + remote)
         known = np.hstack([known, (yield samples, voxels[chosen[known.shape[1] :]])])
         # Where the voxels have no more distinct values than the support, none is left over as remote.
         support, far = chosen[:count], np.arange(len(chosen) - remote, len(chosen)) % len(chosen)
         norms = np.linalg.norm(samples.signals(known, voxels[chosen]), axis=0).astype(float)
         bright, bright_shares = _bright(mass, norms[nearest] ** 2)
-        shares = [np.full(len(typical), 1 / len(typical)), np.full(remote, _REMOTE_SHARE / remote), bright_shares]
-        held_out = HeldOut(np.concatenate([typical, chosen[far], bright]), np.concatenate(shares))
+        stand_for = [np.full(len(typical), 1 / len(typical)), np.full(remote, _REMOTE_SHARE / remote), bright_shares]
+        held_out = HeldOut(np.concatenate([typical, chosen[far], bright]), np.concatenate(stand_for))
         truth = np.hstack([expected, known[:, far], *([(yield samples, voxels[bright])] if len(bright) else [])])
 
-        basis, mixture = _basis(samples, known[:, :count], _levels(samples, norms[:count]))
-        error = math.inf
-        for stretch in dict.fromkeys(tuple(np.where(is_frequency, *each)) for each in _STRETCHES):
-            fitted = _fit(reader.job.host, voxels[support[basis]], np.c_[[*stretch]] * points, support, mixture)
-            missed = error_of(samples, fitted, known[:, basis], truth, voxels, held_out)
-            if missed <= share * allowed:
-                return Fit(fitted, known[:, basis], missed, allowed, held_out)
-            error = min(error, missed / (share * allowed))
+        fits = _Fits(
+            samples, voxels, points, support, known[:, :count], _levels(samples, norms[:count]), held_out, truth
+        )
+        (fitted, basis, missed), share = fits.at(stretch), shares[count > WIDTH]
+        # More support is the cheaper remedy while the error falls and a replay is quick.
+        dear = count * reader.plan.seconds_per_voxel > cost.KERNEL_SEARCH or 2 * count > most
+        if missed > share * allowed and (dear or missed > _SLOW * last * share * allowed):
+            stretch = fits.best_stretch(stretch, _BETTER * share * allowed / missed)
+            fitted, basis, missed = fits.at(stretch)
+        if (error := missed / (share * allowed)) <= 1:
+            worth_cutting = len(fitted.basis) > (
+                _FEW_BASES if reader.plan.seconds_per_voxel > cost.DEAR_VOXEL else WIDTH
+            )
+            tries = (fits.at(stretch, each) for each in _COARSER_BASES if worth_cutting)
+            found = next((each for each in tries if each[2] <= share * allowed), (fitted, basis, missed))
+            return Fit(*found, allowed, held_out)
         if error > hopeless * (_SUPPORT[2] / count) ** 2:
             break
         stalled = error > _STALLED * last or error > (most / count) ** _FASTEST_ORDER
+        if error > _STALLED * last and missed <= share * most_error(samples):
+            return Fit(fitted, basis, missed, allowed, held_out)
         if len(chosen) < count + remote or (stalled and count > _FEW * len(voxels)):
             break
         last = error
     return None
+
+
+class _Fits:
+    """Interpolants through the `known` amplitudes of one support, and their errors on the held-out voxels' `truth`."""
+
+    def __init__(
+        self,
+        samples: Samples,
+        voxels: Voxels,
+        points: np.ndarray,
+        support: np.ndarray,
+        known: np.ndarray,
+        levels: np.ndarray,
+        held_out: HeldOut,
+        truth: np.ndarray,
+    ) -> None:
+        self._samples, self._voxels, self._points, self._support = samples, voxels, points, support
+        self._known, self._levels, self._held_out, self._truth = known, levels, held_out, truth
+        self._sketch = _sketch(samples, known) * levels
+        self._usual = self._basis(1.0)
+
+    def _basis(self, coarseness: float) -> tuple[np.ndarray, np.ndarray]:
+        """The support voxels whose amplitudes span those of all, and the (basis, support) mixture that gives them."""
+        slack = coarseness * budget.BASIS * self._samples.reader.plan.allowed * math.sqrt(len(self._levels))
+        basis, mixture = spanning_columns(self._sketch, slack, _SKETCH_ROWS // 4)
+        return basis, mixture * self._levels[basis, None] / self._levels
+
+    def at(self, stretch: np.ndarray, coarseness: float = 1.0) -> tuple[Interpolant, np.ndarray, float]:
+        """The interpolant with (features, 1) factors on the points, the amplitudes of its basis, and its error."""
+        samples, (basis, mixture) = self._samples, self._usual if coarseness == 1 else self._basis(coarseness)
+        fitted = _fit(
+            samples.reader.job.host, self._voxels[self._support[basis]], stretch * self._points, self._support, mixture
+        )
+        amplitudes = self._known[:, basis]
+        return fitted, amplitudes, error_of(samples, fitted, amplitudes, self._truth, self._voxels, self._held_out)
+
+    def best_stretch(self, stretch: np.ndarray, enough: float) -> np.ndarray:
+        """Factors with a lower error: changed all together and then one by one, until `enough` of it is left."""
+        samples, (basis, mixture), index = self._samples, self._usual, self._held_out.index
+        count = max(int(np.searchsorted(samples.sums.start, _QUICK_TERMS)), _QUICK_SAMPLES)
+        quick, emissions = samples.some(np.arange(min(count, len(samples))))
+        amplitudes, truth, voxels = self._known[emissions][:, basis], self._truth[emissions], self._voxels[index]
+        points, held_out = (
+            self._points[:, np.append(index, self._support)],
+            replace(self._held_out, index=np.arange(len(index))),
+        )
+        support, own = len(index) + np.arange(len(self._support)), self._voxels[self._support[basis]]
+
+        def error(factors: np.ndarray) -> float:
+            fitted = _fit(samples.reader.job.host, own, factors * points, support, mixture)
+            return error_of(quick, fitted, amplitudes, truth, voxels, held_out)
+
+        # An error may not fall at all until the kernel resolves an oscillation, so wide jumps are tried first.
+        extent, first = np.ptp(points, axis=1, keepdims=True) + 1e-300, error(stretch)
+        alone, least = (
+            np.eye(len(stretch))[np.argsort(-extent[:, 0], kind="stable")][: len(stretch) * (len(stretch) > 1)],
+            first,
+        )
+        narrow = (np.where(x[:, None], len(support) * _ALONG_ONE / extent, stretch) for x in alone[:_MOST_NARROWED])
+        for trial in [*(stretch * each for each in _JUMPS), *narrow]:
+            if least > enough * first and (missed := error(trial)) < _BETTER * least:
+                stretch, least = trial, missed
+        for features in (np.ones(len(stretch)), *alone):
+            for factor in (_STRETCH, 1 / _STRETCH):
+                before = least
+                while least > enough * first:
+                    if not (missed := error(trial := stretch * factor ** features[:, None])) < _BETTER * least:
+                        break
+                    stretch, least = trial, missed
+                if least < before:
+                    break
+        return stretch
 
 
 def error_of(
@@ -161,8 +265,7 @@ def _bright(mass: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def _points(samples: Samples, voxels: Voxels, typical: np.ndarray) -> Asking[tuple[np.ndarray, ...]]:
     """(features, voxels), each scaled by how much the signal changes across its range at two voxels.
 
-    Also gives which of them is the frequency, and the amplitudes of the `typical` voxels, which are replayed along with
-    those.
+    Also gives the amplitudes of the `typical` voxels, which are replayed along with those.
     """
     prepared, allowed = samples.reader.prepared, allowed_error(samples)
     features, bases = features_for(voxels, prepared.reach, prepared.slowest_rate), np.array([1, 2]) * len(typical) // 3
@@ -170,7 +273,7 @@ def _points(samples: Samples, voxels: Voxels, typical: np.ndarray) -> Asking[tup
     low, high = rows.min(axis=1, keepdims=True), rows.max(axis=1, keepdims=True)
     varied = np.flatnonzero(high - low > 1e-12 * (np.abs(high) + 1e-3))
     if not len(varied):
-        return np.zeros((1, len(voxels))), np.zeros(1, bool), (yield samples, voxels[typical])
+        return np.zeros((1, len(voxels))), (yield samples, voxels[typical])
     rows, moved = rows[varied], np.repeat(rows[:, typical[bases], None], len(varied), axis=2)
     centre, half = ((high + low) / 2)[varied], ((high - low) / 2)[varied]
     moved[varied, :, np.arange(len(varied))] += GOLDEN * half * np.where(rows[:, typical[bases]] < centre, 1, -1)
@@ -185,22 +288,18 @@ def _points(samples: Samples, voxels: Voxels, typical: np.ndarray) -> Asking[tup
     # A narrow band may lie between the two voxels' steps. As a feature it draws support and held-out voxels to it.
     responses = narrow_band_responses(prepared, samples.reader.job.host, voxels)
     points += [2 * row for row in responses if np.ptp(row) > _IN_A_BAND]
-    marked = np.flatnonzero(varied[change > _IRRELEVANT * allowed] == features.frequency_row(voxels))
-    points = points or [np.zeros(len(voxels))]
-    return np.array(points), np.isin(np.arange(len(points)), marked), amplitudes[:, : len(typical)]
+    return np.array(points or [np.zeros(len(voxels))]), amplitudes[:, : len(typical)]
 
 
-def _basis(samples: Samples, amplitudes: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The support voxels whose amplitudes span those of all, and the (basis, support) mixture that gives them."""
+def _sketch(samples: Samples, amplitudes: np.ndarray) -> np.ndarray:
+    """A few random sums of the emissions, each weighted by the signal that it gives."""
     weights = samples.emission_weights()
     weights = weights * 1j ** np.random.default_rng(0).integers(4, size=len(weights))
     weighted = amplitudes[: len(weights)] * weights[:, None].astype(amplitudes.dtype)
     sketch = weighted[:_SKETCH_ROWS].astype(complex)
     for first in range(_SKETCH_ROWS, len(weighted), _SKETCH_ROWS):
         sketch[: len(weighted) - first] += weighted[first : first + _SKETCH_ROWS]
-    slack = budget.BASIS * samples.reader.plan.allowed * math.sqrt(len(levels))
-    basis, mixture = spanning_columns(sketch * levels, slack, _SKETCH_ROWS // 4)
-    return basis, mixture * levels[basis, None] / levels
+    return sketch
 
 
 def _fit(host: Backend, basis: Voxels, points: np.ndarray, support: np.ndarray, mixture: np.ndarray) -> Interpolant:

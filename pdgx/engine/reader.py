@@ -48,18 +48,18 @@ class Reader:
         self, job: Job, prepared: PreparedSequence, plan: RegionPlan, varied: frozenset[str] = frozenset()
     ) -> None:
         self.job, self.prepared, self.plan, self.varied = job, prepared, plan, varied
-        voxels, self.batches = job.host_voxels, self.first_batches(len(plan.graph.schedule))
+        voxels, self.batches = job.host_voxels, self.batches_of(None)
         diffusion = max(prepared.fastest_diffusion, _DIFFUSION_DERIVATIVE * ("diffusion" in varied))
         dtype = "float64" if varied else job.backend.dtype  # some derivatives are differences
         self._losses = Losses(prepared.dephases or "r2dash" in varied, diffusion, len(voxels.diffusion), dtype)
         self.memory = min(_ROUND_BYTES, _ROUND_SHARE * job.options.max_memory)
         self._spectra = min(_SPECTRA_BYTES + _SPECTRA_PER_VOXEL * len(voxels), _SPECTRA_SHARE * job.options.max_memory)
 
-    def first_batches(self, steps: int) -> Batches:
-        """The batches of so many steps."""
+    def batches_of(self, read: np.ndarray | None) -> Batches:
+        """The batches in which some marked steps are read, or all."""
         prepared, plan, elements = self.prepared, self.plan, len(self.job.host_voxels.diffusion)
         live = replace(prepared.steps, phase=prepared.present_pulses.phase)
-        return Batches(plan.graph, live, prepared.views, plan.operator, plan.frequencies.delays, elements, steps)
+        return Batches(plan.graph, live, prepared.views, plan.operator, plan.frequencies.delays, elements, read)
 
     def on_host(self) -> "Reader":
         """The reader that fits, which is the same whatever back end runs, so that all of them share one fit."""
@@ -120,11 +120,8 @@ class Reader:
         columns = sum(len(piece.index) for piece in pieces) if job.each_voxel else len(job.host_voxels.weight)
         signal = job.backend.zeros(self.prepared.windows.samples, columns)
         for some in rounds:
-            own = slice(done, done := done + sum(len(x.index) for x in some)) if job.each_voxel else slice(None)
-            for samples, part in self._run(some, len(rounds) / max(progress, 1e-3)):
-                if part is not None:
-                    signal[samples, own] += part
-                job.clock.advance(progress / len(rounds) / len(self.batches))
+            self._run(some, signal, done, progress / len(rounds), len(rounds) / max(progress, 1e-3))
+            done += sum(len(piece.index) for piece in some)
         return signal
 
     def _rounds(self, pieces: list[Piece]) -> Iterator[list[Piece]]:
@@ -161,8 +158,8 @@ class Reader:
         points = math.prod(transform_points(piece.skeleton.transform.axes))
         return itemsize * points * len(piece.skeleton.voxels) * len(self.job.host_voxels.weight)
 
-    def _run(self, pieces: list[Piece], repeats: float) -> Iterator[tuple[slice, Array]]:
-        """Each batch's samples and their signal, which is None if nothing is read."""
+    def _run(self, pieces: list[Piece], signal: Array, column: int, progress: float, repeats: float) -> None:
+        """Add some pieces to the signal; where each voxel has its own, from a `column` on."""
         job, backend = self.job, self.job.backend
         # The bases are small, so they are replayed together, and each only once.
         bases = list(dict.fromkeys(piece.basis for piece in pieces if piece.basis))
@@ -175,20 +172,25 @@ class Reader:
             made = backend.map(lambda some: self._chunks_of(some, columns), _read_together(pieces))
             chunks = [chunk for some in made for chunk in some]
 
-        def read(step: tuple[Batch, Array]) -> tuple[slice, Array]:
+        places = itertools.pairwise((column + starts_of(np.array([len(x.voxels) for x in chunks], int))).tolist())
+        targets = list(itertools.starmap(slice, places))
+
+        def read(step: tuple[Batch, Array]) -> None:
             with job.clock.side_by_side():
                 parts = backend.map(functools.partial(self._read, *step), chunks)
                 if not len(step[0].terms):
                     list(parts)  # the replays go on all the same
-                    return step[0].samples, None
-                return step[0].samples, backend.xp.concat(list(parts), axis=1) if job.each_voxel else functools.reduce(
-                    add, parts
-                )
+                elif job.each_voxel:
+                    for target, part in zip(targets, parts, strict=True):
+                        signal[step[0].samples, target] = part
+                else:
+                    signal[step[0].samples, :] += functools.reduce(add, parts)
 
         # Only a replay needs the batches in order, so where no chunk has its own, several batches are read at once.
         steps = ((batch, replay and replay.advance(batch)) for batch in job.clock.paced(self.batches, repeats))
         with job.clock.side_by_side():
-            yield from (map if any(chunk.replay for chunk in chunks) else backend.map)(read, steps)
+            for _ in (map if any(chunk.replay for chunk in chunks) else backend.map)(read, steps):
+                job.clock.advance(progress / len(self.batches))
 
     def _chunks_of(self, pieces: list[Piece], columns: dict[Voxels, slice]) -> list["_Chunk"]:
         """How a piece or some skeletons are read, if their bases have some `columns` of the shared replay."""
@@ -199,7 +201,15 @@ class Reader:
                 tables = [x.table[: min(each.table.shape[0] for each in spectra), ...] for x in spectra]
                 spectrum = replace(spectra[0], table=backend.xp.concat(tables, axis=2)) if tables[1:] else spectra[0]
             mixtures = [(columns[each.basis], backend.array(each.mixture, backend.complex)) for each in skeletons]
-            voxels = functools.reduce(Voxels.joined, (each.voxels for each in skeletons)).on(backend)
+            voxels = functools.reduce(Voxels.joined, (each.voxels for each in skeletons))
+            if tables[1:] and (spare := -len(voxels) % WIDTH):  # whole vectors spare the kernels a copy of every batch
+                voxels, blank = (
+                    voxels[np.arange(len(voxels) + spare) % len(voxels)],
+                    backend.zeros(*tables[0].shape[:2], spare),
+                )
+                spectrum = replace(spectrum, table=backend.xp.concat([spectrum.table, blank], axis=2))
+                mixtures.append((slice(0, 1), backend.zeros(1, spare)))
+            voxels = voxels.on(backend)
             return [_Chunk(voxels, None, mixtures, skeletons[0].transform.periods, spectrum)]
         voxels = self.job.voxels.take(backend, piece.index)
         if (interpolant := piece.interpolant) is None:

@@ -135,7 +135,12 @@ def _add_up(
     if job.each_voxel:
         column = np.full(len(job.host_voxels), sum(map(len, indices)))
         column[np.concatenate([column[:0], *indices])] = np.arange(sum(map(len, indices)))
-        signal = backend.take(backend.xp.concat([*signals, backend.zeros(samples, 1)], axis=1), column, axis=1)
+        in_order = len(signals) == 1 and np.array_equal(indices[0], np.arange(len(column)))
+        signal = (
+            signals[0]
+            if in_order
+            else backend.take(backend.xp.concat([*signals, backend.zeros(samples, 1)], axis=1), column, axis=1)
+        )
     else:
         signal = signals[0] if signals else backend.zeros(samples, len(job.host_voxels.weight))
         estimate.norm = _norm(signal)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pdgx.compute.simd import WIDTH
 from pdgx.engine.reader import Reader
-from pdgx.indexing import expand, ranges, starts_of
+from pdgx.indexing import classes, expand, ranges, starts_of
 from pdgx.planning.perturbation import perturb_voxels
 from pdgx.signal.batches import Batch, Batches
 from pdgx.signal.modes import by_mode
@@ -22,8 +22,8 @@ from pdgx.voxels.sampling import draw_by_weight
 
 _FEWEST, _MOST_TERMS = 288, 2**16
 """Samples are cut down, but not below the first, where their terms would be more than the second."""
-_MOST_BATCHES = 24
-"""Where there are more, samples are drawn from about this many."""
+_SAMPLES_PER_STEP = 2
+"""Where there are more steps than that takes, only some are read."""
 _EARLY_SHARE, _UNIQUE_SHARE = 0.3, 0.2
 """The approach to a steady state is short but varied, so this share of the samples is spread evenly over the logarithm
 of the step's number; and this one over the graph's layers, most of which are run only once."""
@@ -78,7 +78,8 @@ class Samples:
 
     def of_first_steps(self, steps: int, wanted: int) -> "Samples":
         """Samples from the start of the scan, scaled as if it held all the signal."""
-        if not (batches := self.reader.first_batches(steps)).terms:
+        terms = self.reader.batches.step_terms
+        if not (batches := self.reader.batches_of((terms > 0) & (np.arange(len(terms)) < steps))).terms:
             return self
         start = draw_samples(self.reader, self.periods, wanted, batches)
         start.sums.table[:, SCALE] *= math.sqrt(self.energy / (start.energy + 1e-300))
@@ -107,30 +108,32 @@ def draw_samples(reader: Reader, periods: Periods | None, wanted: int, batches: 
     terms, read = batches.step_terms, batches.step_terms > 0
     early, unique = (
         read / np.maximum(np.cumsum(read), 1),
-        terms / batches.graph.uses[batches.graph.schedule[: len(terms)]],
+        terms / batches.graph.uses[batches.graph.schedule],
     )
     shares = (1 - _EARLY_SHARE - _UNIQUE_SHARE, terms), (_EARLY_SHARE, early), (_UNIQUE_SHARE, unique)
     density = np.sum([share * each / each.sum() for share, each in shares], axis=0)
-    quota = np.array([density[first:last].sum() for first, last in batches.bounds])
-    chance = np.minimum(_MOST_BATCHES * quota, 1.0)
+    chance = np.minimum(count / _SAMPLES_PER_STEP * density, 1.0) if batches.terms > _MOST_TERMS else 1.0 * read
     chosen = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0
+    batches = batches if np.array_equal(chosen, read) else reader.batches_of(chosen)
+    density, gain = chosen * density / chance.clip(1e-30), 1 / np.sqrt(chance.clip(1e-30))
     lighter, drawn, emissions, labels, used = [], [], [], [], 0
-    for number in reader.job.clock.paced(range(len(batches)), 10):
-        if not chosen[number]:
-            lighter.append(batches.unread(number))
+    for batch, (first, last) in zip(reader.job.clock.paced(batches, 10), batches.bounds, strict=True):
+        if not len(batch.terms):
+            lighter.append(batch)
             continue
-        batch, steps = batches[number], slice(*batches.bounds[number])
-        strength = np.repeat(reader.plan.strength[batch.waves.state], delays)
-        favour = np.repeat((density[steps] / np.maximum(terms[steps], 1))[batch.waves.step], delays)
-        own = math.ceil(count * quota[number] / chance[number])
-        sums, more = _draw(reader.rows(batch, periods), strength, favour, own, random)
-        sums.table[:, SCALE] /= math.sqrt(chance[number])
+        step = first + batch.waves.step
+        strength, favour, gains = (
+            np.repeat(x, delays)
+            for x in (reader.plan.strength[batch.waves.state], density[step] / terms[step], gain[step])
+        )
+        own = math.ceil(count * density[first:last].sum())
+        sums, more = _draw(reader.rows(batch, periods), periods, strength, favour, gains, own, random)
         needed, place = np.unique(sums.emission // delays, return_inverse=True)
         drawn.append(sums)
         emissions.append((used + place) * delays + sums.emission % delays)
         lighter.append(batch.only(needed))
         labels.append(batch.labels[ranges(needed * delays, np.full(len(needed), delays))])
-        energy, used = energy + more / chance[number], used + len(needed)
+        energy, used = energy + more, used + len(needed)
     counts = np.concatenate([np.diff(each.start) for each in drawn])
     order = random.permutation(len(counts))
     chosen = ranges(starts_of(counts)[order], counts[order])
@@ -144,17 +147,34 @@ def draw_samples(reader: Reader, periods: Periods | None, wanted: int, batches: 
 
 
 def _draw(
-    rows: Rows, strength: np.ndarray, favour: np.ndarray, count: int, random: np.random.Generator
+    rows: Rows,
+    periods: Periods | None,
+    strength: np.ndarray,
+    favour: np.ndarray,
+    gain: np.ndarray,
+    count: int,
+    random: np.random.Generator,
 ) -> tuple[TermSums, float]:
-    """Samples of a batch's rows, and their energy, from each emission's strength and the favour that its step is shown.
+    """Samples of a batch's rows, and their energy, from each emission's strength, and its step's favour and gain.
 
-    A weak row errs by more than its share, so chances follow the root of the norm."""
-    squares = np.append(0.0, np.cumsum(rows.factors**2))
-    response = squares[rows.factor_start + rows.end] - squares[rows.factor_start + rows.begin]
+    Rows that differ only in their waves are added up, since the two sides of an echo largely cancel in bSSFP. A weak
+    sum errs by more than its share, so chances follow the root of the norm.
+    """
+    cells = () if periods is None else periods.cell_of(rows.track_cycles)[rows.row_track].T
+    first, line = classes(rows.target, rows.factor_start, *cells)
+    order, counts = np.argsort(line, kind="stable"), np.bincount(line)
+    starts, squares = starts_of(counts)[:-1], np.append(0.0, np.cumsum(rows.factors**2))
+    begin, end = np.minimum.reduceat(rows.begin[order], starts), np.maximum.reduceat(rows.end[order], starts)
+    response = squares[rows.factor_start[first] + end] - squares[rows.factor_start[first] + begin]
     energy = np.add.reduceat((strength[rows.sums.emission] * rows.sums.table[:, SCALE]) ** 2, rows.sums.start[:-1])
-    chance = (energy * response) ** 0.25 * favour[rows.sums.emission[rows.sums.start[:-1]]] + 1e-100
-    row = draw_by_weight(chance, count, random.random())
-    sample = rows.begin[row] + (random.random(count) * (rows.end - rows.begin)[row]).astype(np.int64)
-    return at_samples(rows, row, sample, np.sqrt(response[row] * chance.sum() / (count * chance[row]))), float(
-        energy @ response
-    )
+    energy = np.bincount(line, energy * (rows.end - rows.begin)) / (end - begin) * response
+    emission = rows.sums.emission[rows.sums.start[first]]
+    chance = energy**0.25 * favour[emission] + 1e-100
+    drawn = draw_by_weight(chance, count, random.random())
+    sample = begin[drawn] + (random.random(count) * (end - begin)[drawn]).astype(np.int64)
+    scale = gain[emission[drawn]] * np.sqrt(response[drawn] * chance.sum() / (count * chance[drawn]))
+    row, owner = order[ranges(starts[drawn], counts[drawn])], expand(counts[drawn])[0]
+    read = (rows.begin[row] <= sample[owner]) & (sample[owner] < rows.end[row])
+    sums = at_samples(rows, row[read], sample[owner[read]], scale[owner[read]])
+    start = sums.start[starts_of(np.bincount(owner[read], minlength=count))]
+    return replace(sums, start=start), float(energy @ gain[emission] ** 2)

@@ -8,12 +8,12 @@ others.
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdgx.compute.pivoting import spanning_columns
+from pdgx.compute.pivoting import explaining_columns
 from pdgx.compute.simd import WIDTH
 from pdgx.engine.pieces import Interpolant, Piece, Skeleton, Transform
 from pdgx.engine.reader import Reader
@@ -25,23 +25,31 @@ from pdgx.voxels.lattice import find_lattice
 from pdgx.voxels.model import Voxels
 from pdgx.voxels.sampling import GOLDEN, draw_by_weight
 
-_SAMPLES, _POOLS = (256, 1024, 4096), (1536, 3072, 3072)
-"""At each try, the samples that are fitted, with half as many again to check; and the voxels that the skeleton is
-among."""
-_WORTH_ALL_TRIES = 8.0
-"""Seconds of a direct readout from which the samples for the last try are drawn."""
-_FOR_THE_MAPS, _FOR_THE_CHECK = 4, 64
-"""Every voxel is worked out at this many samples for each voxel of the skeleton, and at this many more."""
-_SAMPLES_PER_VOXEL = 3
-"""The fewest samples for each voxel of a skeleton; with fewer, the fit would learn the samples and not the signal."""
-_DRAWN, _ROUND_GAIN = 96, 0.1
-"""Each round draws this many voxels by what they still lack, and takes those that leave this share of it."""
+_SAMPLES, _WORTH_MANY = (1536, 6144), 0.8
+"""The samples that are drawn; the latter from this many seconds of a direct readout on."""
+_FIRST_ROWS, _CHECKED = 192, 768
+"""Of those: the ones that are fitted at first, and the most that are kept for the check."""
+_POOL, _POOL_TERMS = (384, 1280), 2**24
+"""The voxels that each try adds to those that the skeleton is among: within this range, as many as have so many terms
+in all samples."""
+_TRIES, _ROUNDS = 3, 8
+"""The most tries, and the most rounds of choosing samples and voxels in each."""
+_FOR_THE_MAPS, _EVENLY, _FOR_THE_CHECK = 2.5, 48, 48
+"""Every voxel is worked out at this many samples for each voxel of the skeleton, at this many more that are drawn
+evenly, and at this many of the check's."""
+_SAMPLES_PER_VOXEL, _SETTLED = 1.8, 1.12
+"""The fewest samples for each voxel of a skeleton, since a fit to fewer would learn them and not the signal; and the
+growth of a skeleton up to which its samples still serve."""
+_DRAWN = 96
+"""Voxels that are drawn at a time by what they still lack, of which a third may join the skeleton."""
 _WORST_OVER_MEAN = 3.0
 """A transform errs this many times more for the worst k at the lattice's edge than on average."""
-_FIT_SHARE = 0.4
-"""Of the allowed error, on the samples that are fitted. Other samples err by more."""
+_FIT_SHARE, _FINER = 0.45, 0.6
+"""Of the allowed error, on the samples that are fitted, since others err by more; and what each try leaves of that."""
 _USUAL_RANK, _USUAL_SKELETON, _GAIN = 12, 24, 1.3
 """For an estimate before either is known; and by how much a skeleton must be expected to win."""
+_TERMS, _RIDGE = 2**21, 1e-13
+"""Terms times voxels that are worked out at a time; and a guard against voxels whose signals coincide."""
 _VOXELS, _MOST_CELLS = 2048, 2**25
 """Voxels whose shares are fitted at a time; and the largest lattice, which is some 300 points along each axis."""
 _WITH_DERIVATIVES = frozenset(["pulses", "changing", "weight", "r1", "r2", "b1", "initial"])
@@ -70,7 +78,7 @@ def direct_seconds(reader: Reader) -> float:
 
 def samples_wanted(reader: Reader, voxels: int) -> int:
     """For the skeleton of so many voxels."""
-    return 3 * _SAMPLES[-1 if voxels * direct_seconds(reader) > _WORTH_ALL_TRIES else -2] // 2
+    return _SAMPLES[voxels * direct_seconds(reader) > _WORTH_MANY]
 
 
 def may_pay(reader: Reader, voxels: int) -> bool:
@@ -82,11 +90,9 @@ def may_pay(reader: Reader, voxels: int) -> bool:
     )
 
 
-def _pays(
-    reader: Reader, transform: Transform, voxels: int, size: int, samples: int, set_up: float = cost.SKELETON_SET_UP
-) -> bool:
+def _pays(reader: Reader, transform: Transform, voxels: int, size: int, set_up: float = cost.SKELETON_SET_UP) -> bool:
     batches, coils, windows = reader.batches, len(reader.job.host_voxels.weight), reader.prepared.windows
-    terms = min(1.5 * samples, _FOR_THE_MAPS * size + _FOR_THE_CHECK)
+    terms = _FOR_THE_MAPS * size + _EVENLY + _FOR_THE_CHECK
     fit = voxels * terms * (batches.terms_per_row * (cost.TERM + _USUAL_RANK * cost.PRODUCT) + size * cost.PRODUCT)
     # Tracks repeat as far as paths do, and each is looked up once in a batch.
     looked_up = batches.slots * min(max(len(windows.path_length) / len(windows), 0.25), 1)
@@ -116,7 +122,7 @@ def transform_for(reader: Reader, voxels: Voxels, groups: list[np.ndarray]) -> T
     periods = find_periods(lattice, plan.graph.coordinate[:, :3], plan.accuracy, accuracy)
     states = (plan.graph.coordinate[:, :3] @ periods.edges + periods.rounding)[plan.graph.emits]
     transform = Transform(lattice, choose_axes(lattice, states, prepared.windows, _WORST_OVER_MEAN * accuracy), periods)
-    return transform if _pays(reader, transform, len(voxels), _USUAL_SKELETON, _SAMPLES[0]) else None
+    return transform if _pays(reader, transform, len(voxels), _USUAL_SKELETON) else None
 
 
 def find_skeleton(
@@ -128,20 +134,23 @@ def find_skeleton(
     origin = lattice.origin_for(voxels.position[:, 0])
     placed = replace(voxels, position=np.broadcast_to(origin[:, None], voxels.position.shape))
     errors, allowed = np.zeros(len(index)), budget.SKELETON * reader.plan.allowed
-    for count, pool in zip(_SAMPLES, _POOLS, strict=True):
-        fit = _Fit(samples, groups, placed, min(count, 2 * len(samples) // 3))
-        chosen = fit.choose(pool, errors)
-        if chosen is not None and len(chosen) < len(index) / 2 and (error := fit.solve(chosen)) <= allowed:
+    fit = _Fit(samples, groups, placed)
+    for attempt in range(_TRIES):
+        fit.widen_pool(errors)
+        if not fit.choose(
+            _FIT_SHARE * _FINER**attempt * allowed,
+            lambda n: n < len(index) / 2 and _pays(reader, transform, len(index), n, 0.0),
+        ):
+            break
+        if (error := fit.solve()) <= allowed:
             maps, errors, ratio = fit.maps()
             if (error := error * max(ratio, 1.0)) <= allowed:
                 own = replace(
-                    placed[chosen], weight=np.ones((len(reader.job.host_voxels.weight), len(chosen)), complex)
+                    placed[fit.chosen], weight=np.ones((len(reader.job.host_voxels.weight), len(fit.chosen)), complex)
                 )
-                skeleton = Skeleton(own, *fit.basis_of(chosen, voxels), maps, replace(transform, lattice=lattice))
+                skeleton = Skeleton(own, *fit.basis_of(fit.chosen, voxels), maps, replace(transform, lattice=lattice))
                 return Piece(index, skeleton=skeleton), error
-        size = count // 2 if chosen is None else 3 * len(chosen) // 2
-        if 3 * count >= 1.9 * len(samples) or not _pays(reader, transform, len(index), size, _SAMPLES[-1], 0.0):
-            break
+            del maps
     return None
 
 
@@ -151,12 +160,17 @@ def _energies(columns: np.ndarray) -> np.ndarray:
 
 
 class _Fit:
-    """The first `count` samples are fitted, and half as many after them check the fit."""
+    """A cross approximation: voxels are chosen on a few samples, and samples by their leverage on those voxels.
 
-    def __init__(self, samples: Samples, groups: list[Group], voxels: Voxels, count: int) -> None:
-        self.samples, self.groups, self.voxels, self.count = samples, groups, voxels, count
-        self.gain, self.mass = math.sqrt(len(samples) / count), voxels.mass() / voxels.mass().sum()
+    The last third of the samples is kept for the check.
+    """
+
+    def __init__(self, samples: Samples, groups: list[Group], voxels: Voxels) -> None:
+        self.samples, self.groups, self.voxels, self.mass = samples, groups, voxels, voxels.mass() / voxels.mass().sum()
         self.starts = starts_of(np.array([len(each.index) for each in groups]))
+        self.count = len(samples) - min(len(samples) // 3, _CHECKED)
+        self.chosen, self._draws, self._rows = np.zeros(0, np.int64), 0, np.arange(min(_FIRST_ROWS, self.count))
+        self._weight = np.full(len(self._rows), math.sqrt(len(samples) / len(self._rows)))
 
     def _by_group(self, index: np.ndarray) -> Iterator[tuple[Group, np.ndarray]]:
         """The groups of some sorted voxels, and their places in each."""
@@ -185,48 +199,82 @@ class _Fit:
             done += len(own)
         return functools.reduce(Voxels.joined, bases), np.vstack(blocks)
 
-    def choose(self, size: int, errors: np.ndarray) -> np.ndarray | None:
-        """The sorted skeleton, or None if it would need more samples.
+    def _seen(self, rows: np.ndarray, index: np.ndarray) -> np.ndarray:
+        """(rows, voxels) for some samples and sorted voxels."""
+        some = self.samples.some(rows)
+        parts = np.array_split(index, min(1 + len(index) * len(some[1]) // _TERMS, len(index)))
+        return np.hstack([self._signals(some, part) for part in parts])
 
-        It is chosen from a pool of about `size` voxels, drawn by weight and by any `errors` of the last try.
-        """
-        reader, count = self.samples.reader, self.count
+    def widen_pool(self, errors: np.ndarray) -> None:
+        """Draw the voxels that a skeleton is chosen from: by weight, and by any `errors` of the last try."""
         chance = self.mass + 1 / len(self.mass) + errors / (errors.sum() + 1e-300)
-        self._pool, draws = np.unique(draw_by_weight(chance, size, GOLDEN), return_counts=True)
-        self._scale = self.gain * np.sqrt(self.mass[self._pool] * draws * chance.sum() / (size * chance[self._pool]))
-        parts = np.array_split(
-            self._pool, 1 + len(self._pool) * len(self.samples.sums.emission) * count // (len(self.samples) << 21)
-        )
-        some = self.samples.some(np.arange(count + count // 2))
-        self._seen = np.hstack([self._signals(some, part) for part in parts]) * self._scale.astype(reader.job.host.real)
-        lacking, chosen = self._seen[:count].copy(), self._pool[:0]
-        while not len(chosen) or np.linalg.norm(lacking) > _FIT_SHARE * budget.SKELETON * reader.plan.allowed:
-            reader.job.clock.tick()
-            energy = _energies(lacking) + 1e-60
-            drawn = np.unique(draw_by_weight(energy, _DRAWN))
-            columns = lacking[:, drawn] / np.sqrt(energy[drawn])
-            new = spanning_columns(columns, _ROUND_GAIN * math.sqrt(len(drawn)), _DRAWN // 3)[0]
-            if len(chosen := np.append(chosen, drawn[new])) > count // _SAMPLES_PER_VOXEL:
-                return None
-            directions = np.linalg.qr(columns[:, new])[0].astype(lacking.dtype)
-            lacking -= directions @ (directions.conj().T @ lacking)
-        return self._pool[np.unique(chosen)]
+        self._draws += int(np.clip(_POOL_TERMS / len(self.samples.sums.emission), *_POOL))
+        drawn = draw_by_weight(chance, self._draws, GOLDEN)
+        self._pool = np.union1d(drawn, self.chosen)
+        draws = np.bincount(np.searchsorted(self._pool, drawn), minlength=len(self._pool))
+        scale = np.sqrt(self.mass[self._pool] * draws * chance.sum() / (self._draws * chance[self._pool]))
+        self._scale = scale.astype(self.samples.reader.job.host.real)
 
-    def solve(self, chosen: np.ndarray) -> float:
-        """Find the few samples from which a voxel's shares follow. Gives their error on the pool's other samples."""
-        count, place, kind = self.count, np.searchsorted(self._pool, chosen), self._seen.dtype
-        own = self._seen[:, place] / self._scale[place]
-        leverage = np.sum(np.abs(np.linalg.qr(own[:count])[0]) ** 2, axis=1)
-        chance = np.minimum(leverage * _FOR_THE_MAPS + 1e-12, 1.0)
+    def choose(self, error: float, pays: Callable[[int], bool]) -> bool:
+        """Add to the skeleton until it leaves an `error` of the pool. Gives whether one that `pays` will do."""
+        for done in range(_ROUNDS):
+            if len(self.chosen):
+                self._draw_rows()
+            seen = self._seen(self._rows, self._pool) * self._weight[:, None].astype(self._scale.dtype)
+            before, enough = len(self.chosen), self._extend(seen, error)
+            if not pays(len(self.chosen)) or len(self.chosen) > self.count / _FOR_THE_MAPS:
+                break
+            if enough and (len(self.chosen) <= _SETTLED * before + 1 or done == _ROUNDS - 1):
+                self._fitted = seen
+                return True
+        return False
+
+    def _draw_rows(self) -> None:
+        """The samples that tell most about the skeleton's shares, with the weights that keep their norm unbiased."""
+        own = self._seen(np.arange(self.count), self.chosen).astype(complex)
+        gram = own.conj().T @ own
+        root = np.linalg.cholesky(gram + _RIDGE * np.diag(gram.diagonal().real + 1e-200))
+        leverage = _energies(np.linalg.inv(root).conj() @ own.T)
+        chance = np.minimum(leverage * _FOR_THE_MAPS + _EVENLY / self.count, 1.0)
         self._rows = np.unique(draw_by_weight(chance, math.ceil(chance.sum())))
-        weight = 1 / np.sqrt(chance[self._rows])
+        self._weight = np.sqrt(len(self.samples) / (self.count * chance[self._rows]))
+
+    def _extend(self, seen: np.ndarray, error: float) -> bool:
+        """Add voxels for the pool's signals at the rows. Gives False if these are too few to go on."""
+        lacking, new = seen * self._scale, seen[:, np.searchsorted(self._pool, self.chosen)]
+        while True:
+            self.samples.reader.job.clock.tick()
+            if new.size:
+                directions = np.linalg.qr(new.astype(complex))[0].astype(lacking.dtype)
+                lacking -= directions @ (directions.conj().T @ lacking)
+            energy, room = _energies(lacking) + 1e-60, int(len(seen) / _SAMPLES_PER_VOXEL) - len(self.chosen)
+            if len(self.chosen) and (energy.sum() <= error**2 or room <= 0):
+                return bool(energy.sum() <= error**2)
+            drawn = np.setdiff1d(draw_by_weight(energy, _DRAWN), np.searchsorted(self._pool, self.chosen))
+            columns = lacking[:, drawn] / np.sqrt(energy[drawn]).clip(1e-30).astype(self._scale.dtype)
+            picked = explaining_columns(columns, lacking, energy.sum() - error**2, min(_DRAWN // 3, room))
+            if len(self.chosen) and not len(picked):
+                return False
+            picked = picked if len(picked) else np.zeros(1, np.int64)
+            new, self.chosen = columns[:, picked], np.union1d(self.chosen, self._pool[drawn[picked]])
+
+    def solve(self) -> float:
+        """Find how a voxel's shares follow from the fitted samples. Gives their error on the pool's other samples."""
+        place, kind = np.searchsorted(self._pool, self.chosen), self._fitted.dtype
+        others, gain = (
+            self._seen(np.arange(self.count, len(self.samples)), self._pool),
+            math.sqrt(len(self.samples) / (len(self.samples) - self.count)),
+        )
         # The shares cancel deeply, so only orthogonal directions are taken in the working precision.
-        orthogonal, triangle = np.linalg.qr(own[self._rows] * weight[:, None])
-        self._inverse, self._project = np.linalg.pinv(triangle, 1e-12), (orthogonal.conj().T * weight).astype(kind)
-        self._predict = (own[count:] @ self._inverse).astype(kind)
-        wrong = self._predict @ (self._project @ self._seen[self._rows]) - self._seen[count:]
+        orthogonal, triangle = np.linalg.qr(self._fitted[:, place].astype(complex))
+        self._inverse, self._project = (
+            np.linalg.pinv(triangle, 1e-12),
+            (orthogonal.conj().T * self._weight).astype(kind),
+        )
+        self._predict = (others[:, place] @ self._inverse).astype(kind)
+        wrong = (self._predict @ (orthogonal.conj().T.astype(kind) @ self._fitted) - others) * self._scale
         self._checked = float(np.linalg.norm(wrong[:_FOR_THE_CHECK]))
-        return math.sqrt(2) * float(np.linalg.norm(wrong))
+        return gain * float(np.linalg.norm(wrong))
 
     def maps(self) -> tuple[np.ndarray, np.ndarray, float]:
         """The (skeleton, voxels) shares; each voxel's squared error on a few other samples; and how the error of all
@@ -244,5 +292,5 @@ class _Fit:
                 return _energies(wrong)
 
         with job.clock.side_by_side():
-            errors = np.concatenate(list(host.map(fit, range(0, len(self.mass), size)))) * self.mass * self.gain**2
+            errors = np.concatenate(list(host.map(fit, range(0, len(self.mass), size)))) * self.mass
         return maps, errors, math.sqrt(errors.sum()) / (self._checked + 1e-300)

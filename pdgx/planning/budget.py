@@ -17,10 +17,12 @@ TAP_WINDOW = 0.01
 """What the fading of the profile beyond the voxels may change within them."""
 NODES = 0.3
 """The change from one count of nodes to the next; it is about the error of the lower one."""
+FITTED_NODES = 0.25
+"""What a few nodes with fitted weights change, on other voxels than they were fitted for."""
 FREQUENCY_NODES = 0.35
 """Likewise. T2' decay has a kink, so these converge slowly, and each costs a whole replay."""
-ROUGH = 10.0
-"""The error of the graph on which frequency nodes are tried: they correct it by a few per cent only."""
+ROUGH, ROUGH_NODES = 10.0, 3.0
+"""The errors of the graph and the nodes on which frequency nodes are tried: they correct it by a few per cent only."""
 GRAPH, CAPPED_GRAPH = 0.2, 0.6
 """Thresholds and merging. A graph under a cap converges so slowly that it gets the largest share."""
 THRESHOLD = 0.3
@@ -40,8 +42,10 @@ OTHER_PATHS = 0.75
 INTERPOLATION, ALL_MEASURED = (0.3, 0.6), 0.7
 """Across voxels, measured on held-out ones. Within this range it gets what the plan and a skeleton leave of the
 second."""
+AT_THE_MOST = 0.9
+"""In place of the latter, for a fit that has stalled, or that held on the first steps and is checked on all."""
 BASIS = 0.1
-"""The part of that for reducing the support to a basis."""
+"""The part of an interpolation's error for reducing the support to a basis."""
 SKELETON = 0.4
 """Reading a few voxels in place of all, measured on held-out samples."""
 TRANSFORM = 0.1

@@ -17,6 +17,8 @@ TIME_STEP, SOLVE, LOOK_UP = 3.5e-9, 2e-8, 1e-7
 and a look into a bank."""
 TERM = 1.5e-9
 """The phase and decay of one term, or of one sample of a wave, for one voxel."""
+MIXED_TERM = 8e-9
+"""The same with its amplitude's interpolation."""
 PRODUCT = 0.15e-9
 """One complex multiply-add of a matrix product."""
 TAP = 0.08e-9
@@ -33,12 +35,21 @@ DEAR_FITS = (0.02, 1.5)
 """From each of these replays for all fits of a region on, they start with half as many voxels."""
 SUPPORT_PER_SECOND = 1e8
 """A kernel with this many support voxels for each second of a voxel's replay costs as much as that replay."""
+KERNEL_SEARCH = 0.02
+"""What finding the widths of an interpolation's kernel costs."""
 SKELETON_SET_UP = 0.015
 """What finding a skeleton costs at the least."""
-WORTH_A_SPLIT = 4e-4
-"""From this replay of one voxel on, voxels of short T2 get a graph of their own."""
-WORTH_FEWER_NODES = 0.5
-"""From this replay of all voxels of a moving region on, fewer nodes than the first guess are tried."""
+WORTH_A_SPLIT = 0.5
+"""From this work for all voxels of a region on, by its first graph and nodes, those of short T2 are planned apart."""
+WORTH_FITTING, NODE_FIT = 12, 0.01
+"""From so many nodes on, fewer can be fitted; and what that costs besides replays."""
+MANY_TERMS = 60
+"""From so many states on that are read in one step, as in bSSFP, they largely cancel, and their sum is most of the
+work."""
+SAVED_BY_A_FIT, SPENT_ON_A_FIT = 0.6, 25
+"""The share of a replay that fitted nodes usually save, and the voxels that are replayed to find them."""
+USUAL_SUPPORT = 200
+"""Voxels that interpolation replays for a slice."""
 LARGE_TRIAL = 20_000
 """A graph with more states is pruned a little before the nodes are refined."""
 MORE_PROBES, MORE_PROBES_IF_ROUGH = 0.006, 0.08

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdgx.graph.model import Graph
+from pdgx.graph.prepass import Limits
 from pdgx.planning import cost
 from pdgx.planning.refinement import (
     Converged,
@@ -71,6 +72,8 @@ class RegionPlan:
     """The options that may have kept the error above what is allowed."""
     merge_grid: np.ndarray
     kept: Kept | None
+    ample: tuple[Limits, float] | None
+    """See `Converged.ample`."""
     correction: "RegionPlan | None" = None
     """Where intervals do not repeat: the plan of what frequency nodes add to this one's signal."""
 

@@ -21,16 +21,11 @@ from pdgx.planning.plan import PlanUse, RegionPlan
 from pdgx.planning.preparation import prepare_sequence
 from pdgx.planning.prepared import PreparedSequence
 from pdgx.planning.probes import error_weights, halves, representatives, short_t2
-from pdgx.planning.region_plan import plan_region, recheck_region
+from pdgx.planning.refinement import first_outcome
+from pdgx.planning.region_plan import first_trials, plan_region, recheck_region
 from pdgx.planning.regions import RegionKey, divide
+from pdgx.planning.trial import Trials
 
-_USUAL_SUPPORT = 300
-"""Voxels that interpolation replays per slice."""
-_FEWEST_SHORT, _GROWN_STATES, _GROWN_NODES = 100, 32, 4
-"""Where every voxel is replayed, this many of short T2 get a plan of their own if the first has more states than this,
-or this many times the first nodes."""
-_LITTLE_GAIN = 0.75
-"""A split is undone if the second plan still costs this share of the first."""
 _PLANNING = 0.35
 """The part of a region's time that the progress bar counts for planning."""
 
@@ -72,7 +67,9 @@ def prepare_job(job: Job, *, quiet: bool = False) -> tuple[PreparedSequence, Spi
     with job.clock.stage("rf"):
         replayed = len(job.host_voxels)
         if job.options.interpolate:
-            replayed = min(replayed, _USUAL_SUPPORT * max([len(stack.centres) for stack in prepared.stacks], default=1))
+            replayed = min(
+                replayed, cost.USUAL_SUPPORT * max([len(stack.centres) for stack in prepared.stacks], default=1)
+            )
         return replace(
             prepared, banks=choose_banks(prepared, job.host, job.host_voxels, replayed, margin=job.kept)
         ), None
@@ -102,37 +99,45 @@ def plan_regions(
 
     def plan(pool: float, key: RegionKey, like: RegionPlan | None) -> tuple[list[Region], float]:
         """The parts of a region that may err by `pool` whatever its signal, and that signal's energy."""
-        return plan_part(pool, key, like, indices[key], effort[key] / sum(effort.values()))
+        return plan_part(Budget(tolerance, pool), key, like, indices[key], effort[key] / sum(effort.values()))
 
     def plan_part(
-        pool: float, key: RegionKey, like: RegionPlan | None, index: np.ndarray, progress: float
+        whole: Budget, key: RegionKey, like: RegionPlan | None, index: np.ndarray, progress: float
     ) -> tuple[list[Region], float]:
+        """The same for some voxels, whose budget is for all of their weight."""
         with job.clock.stage("prepass"):
             weights = np.ones(len(index)) if use.each_voxel else error_weights(prepared, values, index)
             stake = mass = float(weights @ weights)
             if values is not job.host_voxels and not use.each_voxel:
                 mass = float(np.sum(error_weights(prepared, job.host_voxels, index) ** 2))
-            budget = Budget(tolerance, pool / math.sqrt(stake) if stake and not use.each_voxel else 0.0)
+            budget = Budget(whole.relative, whole.absolute / math.sqrt(stake) if stake and not use.each_voxel else 0.0)
             voxels = representatives(prepared, job.host, values, index, weights)
             if use.reusable:  # in the next phantom, any of this one's tissues may lie here
                 everywhere = representatives(prepared, job.host, values, np.arange(len(values)), np.sqrt(values.mass()))
                 order = np.arange(max(len(everywhere), len(voxels)))
                 voxels = replace(everywhere[order % len(everywhere)], position=voxels.position[:, order % len(voxels)])
-            own = None if kept is None else kept.get(key)
+            own, parts = None if kept is None else kept.get(key), None
             own = own and recheck_region(own, prepared, job.host, voxels, budget, use, job.clock)
-            own = own or plan_region(prepared, job.host, voxels, budget, use, job.clock, like)
-            if kept is not None and own is not None and own.kept is not None:
-                kept[key] = own
             if own is None:
-                parts = halves(prepared, job.host, values[index])
-                a, b = (plan_part(pool / math.sqrt(2), key, like, index[part], progress / 2) for part in parts)
-                return a[0] + b[0], a[1] + b[1]
-            region = Region(key, index, mass, own, (1 - _PLANNING) * progress)
-            # Interpolation replays few voxels, and the voxels of a kept plan's next phantom are not known.
-            replays_all = not job.options.interpolate
-            splits = replays_all and not use.reusable and kept is None and mass == stake
-            regions = _split_by_t2(job, prepared, region, weights, budget, use) if splits else [region]
-        regions += [replace(x, plan=x.plan.correction, progress=0.0) for x in regions if x.plan.correction]
+                trials, replayed = (
+                    first_trials(prepared, job.host, voxels, use, job.clock),
+                    _replayed(job, prepared, index),
+                )
+                short = short_t2(values.r2[index], prepared.slowest_rate)
+                if kept is None and (allowed := _allowed_if_split(trials, short, replayed, budget, use)):
+                    relative = whole.relative * (1.0 if use.each_voxel else shares.SPLIT)
+                    parts, whole = [~short, short], Budget(relative, allowed * math.sqrt(stake))
+                elif (own := plan_region(trials, voxels, replayed, budget, use, like)) is None:
+                    parts = halves(prepared, job.host, values[index])
+        if own is None:
+            share = Budget(whole.relative, whole.absolute * shares.SPLIT)
+            with job.clock.side_by_side():
+                a, b = job.host.map(lambda part: plan_part(share, key, None, index[part], progress / 2), parts or ())
+            return a[0] + b[0], a[1] + b[1]
+        if kept is not None and own.kept is not None:
+            kept[key] = own
+        regions = [Region(key, index, mass, own, (1 - _PLANNING) * progress)]
+        regions += [replace(regions[0], plan=own.correction, progress=0.0)] if own.correction else []
         job.clock.advance(_PLANNING * progress)
         return regions, stake * own.norm**2
 
@@ -169,28 +174,25 @@ def _share_for_derivatives(job: Job, prepared: PreparedSequence) -> float:
     return float(np.clip(share, least, 1.0 if job.options.interpolate else most))
 
 
-def _split_by_t2(
-    job: Job, prepared: PreparedSequence, region: Region, weights: np.ndarray, budget: Budget, use: PlanUse
-) -> list[Region]:
-    """Where a plan is costly, the voxels of long T2 that made it so keep it, and the rest get one of their own."""
-    plan, short = region.plan, short_t2(job.host_voxels.r2[region.index], prepared.slowest_rate)
-    grown = plan.graph.widest > _GROWN_STATES or len(plan.nodes) > _GROWN_NODES * len(prepared.first_nodes)
-    if not grown or plan.seconds_per_voxel < cost.WORTH_A_SPLIT or short.sum() < max(len(short) / 2, _FEWEST_SHORT):
-        return [region]
-    index, weights = region.index[short], weights[short]
-    mass, voxels = float(weights @ weights), representatives(prepared, job.host, job.host_voxels, index, weights)
-    own = plan_region(prepared, job.host, voxels, budget.times(1.0 if use.each_voxel else shares.SPLIT), use, job.clock)
-    if own is None or own.seconds_per_voxel > _LITTLE_GAIN * plan.seconds_per_voxel:
-        return [region]
-    rest = max(region.mass - mass, 1e-9 * region.mass)
-    if not use.each_voxel:
-        # The voxels that stay are charged with all of the first plan's error, and with the signal that the others lack.
-        norm, gain = (
-            math.sqrt(max(region.mass * plan.norm**2 - mass * own.norm**2, 0) / rest),
-            math.sqrt(region.mass / rest),
-        )
-        plan = replace(plan, norm=norm, scale=norm, error=gain * plan.error, allowed=shares.SPLIT * gain * plan.allowed)
-    others = _split_by_t2(
-        job, prepared, Region(region.key, index, mass, own, region.progress / 2), weights, budget, use
-    )
-    return [Region(region.key, region.index[~short], rest, plan, region.progress / 2), *others]
+def _replayed(job: Job, prepared: PreparedSequence, index: np.ndarray) -> int:
+    """About how many of some voxels will be replayed."""
+    interpolates = job.options.interpolate and not prepared.moving and not job.followed.any()
+    return min(len(index), cost.USUAL_SUPPORT) if interpolates else len(index)
+
+
+def _allowed_if_split(trials: Trials, short: np.ndarray, replayed: int, budget: Budget, use: PlanUse) -> float:
+    """The error that a region is allowed if its voxels of `short` T2 had better be planned apart, and else zero.
+
+    It is those of long T2 that need many states and nodes, and they are usually few. A second plan costs as much as
+    the support of an interpolation, so it pays only where all voxels are replayed or many terms are read.
+    """
+    if not use.loops or trials.prepared.model.has_taps or short.mean() < 0.5 or len(short) <= cost.USUAL_SUPPORT:
+        return 0.0
+    first, steps = first_outcome(trials, budget), len(trials.prepared.steps)
+    allowed, energy = trials.allowed(budget, first), np.sort(first.observation.energy)
+    terms = np.sum(np.cumsum(energy) > (shares.PRUNING * allowed) ** 2) * steps / len(trials.steps)
+    if replayed > cost.USUAL_SUPPORT:
+        seconds = replayed * trials.seconds(first) * steps / len(trials.steps)
+    else:
+        seconds = len(short) * terms * cost.MIXED_TERM * (terms > cost.MANY_TERMS * steps)
+    return allowed if seconds > cost.WORTH_A_SPLIT else 0.0

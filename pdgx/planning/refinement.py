@@ -34,8 +34,6 @@ _THREE_LEVELS = 12
 """The first cap is at least this far below the last, so that three graphs show how fast they converge."""
 _FAR_OFF = 10
 """A change of this many times its target skips a count of nodes."""
-_FEWEST_SPARED = 8
-"""Fewer nodes along an axis are not cut down."""
 _SHARPENED, _BARELY = 8, 0.75
 """A profile that needs this many times the first nodes is sharper still in some voxels that are no probes, so it gets
 the finer nodes if its change is above this share of the target."""
@@ -56,30 +54,53 @@ class Converged:
     error: float
     fineness: float
     limited_by: frozenset[str] = frozenset()
+    ample: tuple[Limits, float] | None = None
+    """Limits that gave this graph with room to spare, and their error as a share of what was allowed."""
 
     def refined(self, outcome: Outcome, change: float) -> "Converged":
         """With another outcome, and a further error."""
         return replace(self, outcome=outcome, error=math.hypot(self.error, change))
 
 
-def refine_graph(trials: Trials, budget: Budget) -> Converged:
-    """A graph whose signal is well within the allowed error, unless a cap forbids."""
+def _caps(trials: Trials) -> tuple[int, int, float]:
+    """The most states of a kind in a step, those that fit into memory, and the states of a costly graph."""
     prepared, options = trials.prepared, trials.prepared.options
-    samples, costly = prepared.windows.samples, cost.COSTLY_STATES * cost.patience(options.tolerance)
+    costly = cost.COSTLY_STATES * cost.patience(options.tolerance)
     affordable = ceiling = affordable_states(trials.operator, trials.steps, options.max_memory)
     if prepared.envelope is not None:
         ceiling = min(affordable, options.max_states or max(int(costly / (2 * len(trials.steps))), 2 * WIDTH))
     elif options.max_states:
         ceiling = min(affordable, max(_YARDSTICK * options.max_states, _YARDSTICK_STATES))
-    limits = Limits(
-        *budget.thresholds(shares.THRESHOLD, samples),
-        min(FIRST_CAP, max(ceiling // _THREE_LEVELS, 1)),
-        focus=prepared.focus,
-    )
-    fine, change = tried(trials, limits)[0], 0.0
+    return ceiling, affordable, costly
+
+
+def _first_limits(trials: Trials, budget: Budget) -> Limits:
+    thresholds = budget.thresholds(shares.THRESHOLD, trials.prepared.windows.samples)
+    return Limits(*thresholds, min(FIRST_CAP, max(_caps(trials)[0] // _THREE_LEVELS, 1)), focus=trials.prepared.focus)
+
+
+def first_outcome(trials: Trials, budget: Budget) -> Outcome:
+    """Of the graph from which `refine_graph` will start."""
+    limits = _first_limits(trials, budget)
+    return trials.tried.setdefault(limits, tried(trials, limits))[0]
+
+
+def refine_graph(trials: Trials, budget: Budget, ample: tuple[Limits, float] | None = None) -> Converged:
+    """A graph whose signal is well within the allowed error, unless a cap forbids.
+
+    Limits that were `ample` for another slice of the same stack serve at once, if their cap does not bind here.
+    """
+    if ample is not None:
+        outcome, capped = tried(trials, ample[0])
+        if not capped:
+            return Converged(outcome, ample[1] * trials.allowed(budget, outcome), ample[0].fineness, ample=ample)
+        del outcome
+    prepared, (ceiling, affordable, costly), limits = trials.prepared, _caps(trials), _first_limits(trials, budget)
+    fine, change, samples = tried(trials, limits)[0], 0.0, prepared.windows.samples
     for _ in range(1, MOST_LEVELS):
         wanted = _WANTED * trials.allowed(budget, fine) / (math.sqrt(samples) * max(fine.graph.peak, 1e-30))
         relative = max(min(limits.finer().relative, wanted), limits.relative / _LARGEST_DROP)
+        between = limits.finer(math.sqrt(relative * limits.relative), ceiling)
         limits, coarse = limits.finer(relative, ceiling), fine.observation
         del fine  # two graphs need not be held at once
         fine, capped = tried(trials, limits)
@@ -95,11 +116,14 @@ def refine_graph(trials: Trials, budget: Budget) -> Converged:
             break
     error *= _COUNTLESS if capped and prepared.envelope is not None else 1.0
     limited = {"max_states" if ceiling < affordable else "max_memory"} if capped else set()
-    return Converged(fine, error, limits.fineness, frozenset(limited))
+    ample = None if capped or error > shares.GRAPH * allowed else (between, error / allowed)
+    return Converged(fine, error, limits.fineness, frozenset(limited), ample)
 
 
 def tried(trials: Trials, limits: Limits) -> tuple[Outcome, bool]:
     """The outcome of a new graph on the first nodes, and whether the cap kept states out."""
+    if limits in trials.tried:
+        return trials.tried.pop(limits)
     graph, capped = trials.build(limits)
     outcome = trials.run(graph, trials.prepared.first_nodes, FrequencyNodes())
     if not math.isfinite(outcome.observation.norm):
@@ -120,7 +144,7 @@ def refine_nodes(trials: Trials, full: Converged, budget: Budget) -> Converged:
     """Add nodes along each axis in turn until more change little."""
     outcome, prepared = full.outcome, trials.prepared
     changes, rows = np.zeros(len(outcome.nodes.counts)), min(int(trials.operator.row_count.sum()), 2**11)
-    for axis, first in enumerate(prepared.first_nodes.counts):
+    for axis, first in enumerate(prepared.first_nodes.counts[: len(changes)]):
         while True:
             target = shares.NODES * trials.allowed(budget, outcome) / math.sqrt(len(changes))
             next_up = outcome.nodes.finer(axis)
@@ -145,22 +169,7 @@ def refine_nodes(trials: Trials, full: Converged, budget: Budget) -> Converged:
     )
 
 
-def spare_nodes(trials: Trials, full: Converged, budget: Budget) -> Converged:
-    """Fewer nodes than the first guess, along each axis where they will do. It pays where every voxel is replayed."""
-    outcome, target = full.outcome, shares.NODES * trials.allowed(budget, full.outcome)
-    for axis, first in enumerate(trials.prepared.first_nodes.counts):
-        while _FEWEST_SPARED <= (count := outcome.nodes.counts[axis]) <= first:
-            counts = (*outcome.nodes.counts[:axis], count - 2 * max(count // 12, 1), *outcome.nodes.counts[axis + 1 :])
-            fewer = trials.run(outcome.graph, replace(outcome.nodes, counts=counts), outcome.frequencies)
-            if fewer.distance(full.outcome) > target:
-                break
-            outcome = fewer
-    return full.refined(outcome, outcome.distance(full.outcome))
-
-
-def refine_frequencies(
-    trials: Trials, rough: Outcome, target: float, *, corrects: bool
-) -> tuple[FrequencyNodes, float]:
+def refine_frequencies(trials: Trials, rough: Outcome, target: float, *, corrects: bool) -> tuple[Outcome, float]:
     """Add frequency nodes for longer and for closer delays until more change little. Also gives that change.
 
     They add a small correction, so a `rough` graph and nodes will do to try them.
@@ -173,7 +182,7 @@ def refine_frequencies(
         finer = trials.run(graph, nodes, outcome.frequencies.finer(wider))
         changes[wider] = finer.distance(outcome)
         outcome = finer if changes[wider] > shares.FREQUENCY_NODES * target else outcome
-    return outcome.frequencies, math.hypot(*changes)
+    return outcome, math.hypot(*changes)
 
 
 def refine_pulses(trials: Trials, full: Converged, budget: Budget) -> tuple[Trials, Converged]:

@@ -1,7 +1,9 @@
 """Planning one region: finding the graph and nodes with which its voxels meet the tolerance."""
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +16,7 @@ from pdgx.options import user_limits
 from pdgx.planning import budget as shares
 from pdgx.planning import cost
 from pdgx.planning.budget import Budget
+from pdgx.planning.node_fit import with_fewer_nodes
 from pdgx.planning.perturbation import perturb_probes
 from pdgx.planning.plan import Kept, PlanUse, RegionPlan
 from pdgx.planning.prepared import PreparedSequence
@@ -28,11 +31,10 @@ from pdgx.planning.refinement import (
     refine_graph,
     refine_nodes,
     refine_pulses,
-    spare_nodes,
 )
 from pdgx.planning.trial import Outcome, Trials
+from pdgx.voxels.fitted_nodes import FittedNodes
 from pdgx.voxels.model import Voxels
-from pdgx.voxels.nodes import Nodes
 from pdgx.voxels.sampling import GOLDEN, draw_by_weight
 
 _COARSEST_TERM = 0.03
@@ -44,33 +46,61 @@ _OUTGROWN = 3.0
 """Other pulses need a new plan if the kept pruning errs by this many times what is allowed."""
 
 
-def plan_region(
-    prepared: PreparedSequence,
-    host: Backend,
-    voxels: Voxels,
-    budget: Budget,
-    use: PlanUse,
-    clock: Clock,
-    like: RegionPlan | None = None,
-) -> RegionPlan | None:
-    """Try every choice on probes drawn from `voxels`, on ever longer excerpts until one serves the whole sequence.
+Thinning = Callable[[Outcome, float], Outcome]
+"""Gives an outcome on fewer nodes within a target of the given one, or else that one."""
 
-    The search for nodes starts just below those of a plan that this one is probably `like`. Gives None if
-    the voxels move so differently that no probes can stand for them all.
-    """
+
+def first_trials(prepared: PreparedSequence, host: Backend, voxels: Voxels, use: PlanUse, clock: Clock) -> Trials:
+    """On probes drawn from `voxels`, and on the shortest excerpt."""
     probes, weights = _probes(prepared, host, voxels, use)
     with clock.stage("rf"):
         operator = choose_operator(prepared, host, probes, voxels.position)
-    for level in itertools.count(0 if use.loops and not prepared.model.has_taps else prepared.WHOLE):
-        trials = Trials(prepared, prepared.excerpt(level), host, operator, probes, weights, clock, use.each_voxel)
-        trials, full, chosen = _converge(trials, voxels, budget, use, like.nodes if like else None)
-        if prepared.moving and len(voxels) > len(probes) // (1 + use.needs_b1_margin):
+    return Trials(
+        prepared, prepared.excerpt(_first_level(prepared, use)), host, operator, probes, weights, clock, use.each_voxel
+    )
+
+
+def _first_level(prepared: PreparedSequence, use: PlanUse) -> int:
+    return 0 if use.loops and not prepared.model.has_taps else prepared.WHOLE
+
+
+def plan_region(
+    first: Trials, voxels: Voxels, replayed: int, budget: Budget, use: PlanUse, like: RegionPlan | None = None
+) -> RegionPlan | None:
+    """Try every choice on the probes of `voxels`, on ever longer excerpts until one serves the whole sequence.
+
+    About `replayed` voxels will run the plan. The search for nodes starts just below those of a plan that this one is
+    probably `like`. Gives None if the voxels move so differently that no probes can stand for them all.
+    """
+    prepared, trials = first.prepared, first
+    for level in itertools.count(_first_level(prepared, use)):
+        if level > _first_level(prepared, use):
+            given = first.backend, first.operator, first.probes, first.shares, first.clock, use.each_voxel
+            trials = Trials(prepared, prepared.excerpt(level), *given)
+        trials, full, chosen = _converge(trials, voxels, budget, use, like)
+        if prepared.moving and len(voxels) > len(first.probes) // (1 + use.needs_b1_margin):
             if (missed := _missed_by_others(trials, full, chosen, voxels, budget)) is None:
                 return None
             full = full.refined(full.outcome, missed)
-        if plan := _finish(trials, full, chosen, budget, Kept(level, full, chosen.graph) if use.reusable else None):
+        kept = Kept(level, full, chosen.graph) if use.reusable else None
+        if plan := _finish(trials, full, chosen, budget, kept, functools.partial(_thin, trials, voxels, replayed, use)):
             return plan
     raise AssertionError("the whole sequence has no loops to fail")
+
+
+def _thin(trials: Trials, voxels: Voxels, replayed: int, use: PlanUse, outcome: Outcome, target: float) -> Outcome:
+    """Fitted nodes, where they pay. They know only the profiles of these voxels, and of these gradients."""
+    saved = (cost.SAVED_BY_A_FIT * replayed - cost.SPENT_ON_A_FIT) * trials.seconds(outcome)
+    if use.reusable or not use.loops or "timing" in use.varied or isinstance(outcome.nodes, FittedNodes):
+        return outcome
+    if len(outcome.nodes) < cost.WORTH_FITTING or saved < cost.NODE_FIT or not outcome.observation.energy.any():
+        return outcome
+    # A loop's support is mostly replayed on the first steps only, and many terms cancel more than a fit knows.
+    graph, terms = outcome.graph, np.diff(outcome.graph.emitters[1]).mean()
+    if (graph.layers < len(graph.schedule) and replayed <= cost.USUAL_SUPPORT) or terms > cost.MANY_TERMS:
+        return outcome
+    others = _probes(trials.prepared, trials.backend, voxels[np.arange(len(voxels))[::-2]], use)
+    return with_fewer_nodes(trials, trials.with_probes(*others), outcome, target)
 
 
 def recheck_region(
@@ -109,7 +139,7 @@ def recheck_region(
     chosen = trials.rerun(full.outcome, plan.kept.pruned)
     if chosen.distance(full.outcome) > _STILL_PRUNED * _pruning(trials) * allowed:
         chosen = prune(trials, full.outcome, _pruning(trials) * allowed)
-    checked = _finish(trials, full, chosen, budget, None)
+    checked = _finish(trials, full, chosen, budget, None, lambda outcome, _: outcome)
     return checked and replace(checked, merge_grid=plan.merge_grid)
 
 
@@ -138,7 +168,7 @@ def _probes(prepared: PreparedSequence, host: Backend, voxels: Voxels, use: Plan
 
 
 def _converge(
-    trials: Trials, voxels: Voxels, budget: Budget, use: PlanUse, like: Nodes | None
+    trials: Trials, voxels: Voxels, budget: Budget, use: PlanUse, like: RegionPlan | None
 ) -> tuple[Trials, Converged, Outcome]:
     """The finest outcome on an excerpt, and the pruned one that is chosen."""
     prepared, options = trials.prepared, trials.prepared.options
@@ -149,8 +179,6 @@ def _converge(
         trials, full = _refine(trials, budget, like, prunes=not use.reusable)
         if not limits:
             trials, full = check_on_more_probes(trials, full, voxels, budget)
-        if prepared.moving and len(voxels) * trials.seconds(full.outcome) > cost.WORTH_FEWER_NODES:
-            full = spare_nodes(trials, full, budget)
     allowed, truth = trials.allowed(budget, full.outcome), full
     if prepared.model.has_taps and (limits or full.limited_by):
         # The limits may keep the taps from converging, so the same pulses are applied pointwise as a yardstick.
@@ -172,8 +200,8 @@ def _converge(
     return trials, full, chosen
 
 
-def _refine(trials: Trials, budget: Budget, like: Nodes | None, *, prunes: bool) -> tuple[Trials, Converged]:
-    full = refine_graph(trials, budget)
+def _refine(trials: Trials, budget: Budget, like: RegionPlan | None, *, prunes: bool) -> tuple[Trials, Converged]:
+    full = refine_graph(trials, budget, like.ample if like and not trials.prepared.moving else None)
     if prunes and (
         len(full.outcome.graph.transverse) > cost.LARGE_TRIAL or trials.excerpt.early or trials.prepared.moving
     ):
@@ -182,37 +210,46 @@ def _refine(trials: Trials, budget: Budget, like: Nodes | None, *, prunes: bool)
         )
         full = full.refined(lighter, lighter.distance(full.outcome))
     trials, full = refine_pulses(trials, full, budget)
-    if like is not None and len(like) > 2 * len(nodes := full.outcome.nodes):
-        counts = tuple(max(own, 2 * round(other / 2.8)) for own, other in zip(nodes.counts, like.counts, strict=True))
+    nodes = full.outcome.nodes
+    usual = nodes if like is None else like.nodes.whole if isinstance(like.nodes, FittedNodes) else like.nodes
+    if len(usual) > 2 * len(nodes):
+        counts = tuple(max(own, 2 * round(other / 2.8)) for own, other in zip(nodes.counts, usual.counts, strict=True))
         full = replace(
             full, outcome=trials.run(full.outcome.graph, replace(nodes, counts=counts), full.outcome.frequencies)
         )
     return trials, refine_nodes(trials, full, budget)
 
 
-def _finish(trials: Trials, full: Converged, chosen: Outcome, budget: Budget, kept: Kept | None) -> RegionPlan | None:
+def _finish(
+    trials: Trials, full: Converged, chosen: Outcome, budget: Budget, kept: Kept | None, thin: Thinning
+) -> RegionPlan | None:
     """The plan, with frequency nodes where intervals do not repeat; None if it does not serve the whole sequence."""
     if not trials.prepared.followed[3]:
-        return _close(trials, full, chosen, budget, kept)
-    allowed = trials.allowed(budget, full.outcome)
-    rough = prune(
-        trials, trials.run(chosen.graph, trials.prepared.first_nodes, chosen.frequencies), shares.ROUGH * allowed
-    )
-    frequencies, change = refine_frequencies(trials, rough, allowed, corrects=not trials.each_alike)
-    if trials.each_alike:  # a voxel's signal is wanted in one piece
-        full = full.refined(trials.run(full.outcome.graph, full.outcome.nodes, frequencies), change)
-        return _close(trials, full, prune(trials, full.outcome, _pruning(trials) * allowed), budget, kept)
-    own, cheap = Budget(budget.relative, shares.SPLIT * allowed), trials.run(rough.graph, rough.nodes, frequencies)
+        return _close(trials, full, chosen, budget, kept, thin)
+    allowed, nodes = trials.allowed(budget, full.outcome), trials.prepared.first_nodes
+    plan = None if trials.each_alike else _close(trials, full, chosen, budget, kept, thin)
+    if plan is None and not trials.each_alike:
+        return None
+    if plan is not None and isinstance(plan.nodes, FittedNodes):
+        nodes = plan.nodes.within(shares.ROUGH_NODES * allowed)
+    rough = prune(trials, trials.run(chosen.graph, nodes, chosen.frequencies), shares.ROUGH * allowed)
+    cheap, change = refine_frequencies(trials, rough, allowed, corrects=plan is not None)
+    if plan is None:  # a voxel's signal is wanted in one piece
+        full = full.refined(trials.run(full.outcome.graph, full.outcome.nodes, cheap.frequencies), change)
+        return _close(trials, full, prune(trials, full.outcome, _pruning(trials) * allowed), budget, kept, thin)
     # Edges that cancel one another without their delays may not with them, so the yardstick has them all.
-    finer = Converged(trials.run(full.outcome.graph, rough.nodes.finer(), frequencies), change, full.fineness)
+    finer = Converged(trials.run(full.outcome.graph, nodes.finer(), cheap.frequencies), change, full.fineness)
+    own = Budget(budget.relative, shares.SPLIT * allowed)
     if cheap.distance(finer.outcome) > _pruning(trials) * allowed:
         finer = refine_nodes(trials, finer, own)
         cheap = prune(trials, finer.outcome, _pruning(trials) * own.absolute)
-    plan, correction = _close(trials, full, chosen, budget, kept), _close(trials, finer, cheap, own, None)
-    return plan and correction and replace(plan, correction=replace(correction, scale=0.0))
+    correction = _close(trials, finer, cheap, own, None, thin)
+    return correction and replace(plan, correction=replace(correction, scale=0.0))
 
 
-def _close(trials: Trials, full: Converged, chosen: Outcome, budget: Budget, kept: Kept | None) -> RegionPlan | None:
+def _close(
+    trials: Trials, full: Converged, chosen: Outcome, budget: Budget, kept: Kept | None, thin: Thinning
+) -> RegionPlan | None:
     """Close the chosen graph's loops, and add up its errors. Gives None if it does not serve the whole sequence."""
     excerpt, grid, reference, graph = trials.excerpt, trials.merge_grid(full.fineness), full.outcome, chosen.graph
     error, weight = chosen.distance(reference), excerpt.shares[graph.layer]
@@ -222,10 +259,13 @@ def _close(trials: Trials, full: Converged, chosen: Outcome, budget: Budget, kep
         energy, unit_energy = energy[origin], unit_energy[origin]
         finer = close_loops(reference.graph, excerpt.late, grid[0])[0]
         reference = trials.run(finer, reference.nodes.finer(), reference.frequencies)
-        error, on_excerpt = trials.rerun(chosen, graph).distance(reference), error
+        chosen = trials.rerun(chosen, graph)
+        error, on_excerpt = chosen.distance(reference), error
         if not error <= max(shares.LOOPS * trials.allowed(budget, reference), _STILL_PRUNED * on_excerpt):
             return None
     allowed, norm = trials.allowed(budget, reference), reference.observation.norm
+    if (thinned := thin(chosen, shares.FITTED_NODES * allowed)) is not chosen:
+        chosen, error = thinned, thinned.distance(reference)
     emitting = float(graph.uses @ np.diff(graph.emitters[1]))
     accuracy = shares.READOUT * allowed / np.sqrt(emitting * energy + 1e-60)
     return RegionPlan(
@@ -243,4 +283,5 @@ def _close(trials: Trials, full: Converged, chosen: Outcome, budget: Budget, kep
         limited_by=full.limited_by,
         merge_grid=grid,
         kept=kept,
+        ample=full.ample,
     )

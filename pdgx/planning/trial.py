@@ -72,6 +72,8 @@ class Trials:
         self._first = Coefficients(
             operator, backend, self._pulses, probes[np.arange(len(probes))[:WIDTH]], prepared.first_nodes.offsets
         )
+        self.tried: dict[Limits, tuple[Outcome, bool]] = {}
+        """What has been built and run ahead of the refinement."""
         self._replay: tuple[tuple[object, ...], Replay] | None = None
         self._batches: tuple[FrequencyNodes, Batches] | None = None
 
@@ -105,19 +107,13 @@ class Trials:
 
     def run(self, graph: Graph, nodes: Nodes, frequencies: FrequencyNodes) -> Outcome:
         """Replay the probes and read them out: on the excerpt, or on the whole sequence if the graph has loops."""
-        whole = len(graph.schedule) > len(self.steps)
-        steps, spots = self.prepared.steps if whole else self.steps, self.prepared.spots(self.excerpt, whole)
-        if self._batches is None or self._batches[0] != frequencies or self._batches[1].graph is not graph:
-            elements = len(self.probes.diffusion)
-            self._batches = frequencies, Batches(graph, steps, spots, self.operator, frequencies.delays, elements)
-        if self._replay is None or self._replay[0] != (nodes.counts, frequencies):
-            replayer = Replayer(self.operator, self._pulses, nodes, frequencies, self.backend, self.clock)
-            self._replay = (nodes.counts, frequencies), replayer.start(self.probes, graph)
-        replay, states = self._replay[1], len(graph.transverse)
-        signal = np.zeros((spots.windows.samples, -(-len(self.probes) // WIDTH) * WIDTH), self.backend.complex)
+        if self._replay is None or self._replay[0] != (nodes, frequencies):
+            self._replay = (nodes, frequencies), self.replayer(nodes, frequencies).start(self.probes, graph)
+        batches, replay, states = self.batches(graph, frequencies), self._replay[1], len(graph.transverse)
+        signal = np.zeros((batches.samples, -(-len(self.probes) // WIDTH) * WIDTH), self.backend.complex)
         seen = Observation(signal, np.zeros(states), np.zeros(states))
         replay.rewind()
-        for batch in self.clock.paced(self._batches[1], _TRIALS):
+        for batch in self.clock.paced(batches, _TRIALS):
             for mode in by_mode(self.backend, replay.advance(batch), batch, self.probes):
                 observe(batch, *mode, self.shares, seen)
         if not self._levelled:
@@ -128,6 +124,18 @@ class Trials:
             self.shares, self._levelled = inverse / inverse.sum(), True
             return self.run(graph, nodes, frequencies)
         return Outcome(graph, nodes, frequencies, replace(seen, signal=signal[:, : len(self.probes)]))
+
+    def batches(self, graph: Graph, frequencies: FrequencyNodes) -> Batches:
+        """Whose terms are the spot check's."""
+        if self._batches is None or self._batches[0] != frequencies or self._batches[1].graph is not graph:
+            whole, elements = len(graph.schedule) > len(self.steps), len(self.probes.diffusion)
+            steps, spots = self.prepared.steps if whole else self.steps, self.prepared.spots(self.excerpt, whole)
+            self._batches = frequencies, Batches(graph, steps, spots, self.operator, frequencies.delays, elements)
+        return self._batches[1]
+
+    def replayer(self, nodes: Nodes, frequencies: FrequencyNodes) -> Replayer:
+        """Of these trials' pulses."""
+        return Replayer(self.operator, self._pulses, nodes, frequencies, self.backend, self.clock)
 
     def rerun(self, outcome: Outcome, graph: Graph | None = None) -> Outcome:
         """The choices of an outcome on these probes, perhaps with another graph."""

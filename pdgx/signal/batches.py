@@ -65,7 +65,7 @@ class Batch:
     def playbacks(self, operator: RfOperator, mixture: Array, nodes: Nodes, parts: list[slice]) -> list[Playback]:
         """What the replay needs for each of some `parts` of the nodes, with the steps' `mixture` of solves."""
         with self._lock:
-            key = (operator, nodes.counts, parts, type(mixture))
+            key = (operator, nodes, parts, type(mixture))
             if self._made.get("nodes") != key:
                 waves, weights = self.waves, nodes.weights(self.waves.cycles)
                 slot = waves.state - self.graph.state_start[self.layer[waves.step]]
@@ -90,7 +90,7 @@ class Batch:
 
 
 class Batches(Sequence[Batch]):
-    """The batches up to the last step that is read before step `until`. Each is made when it is asked for."""
+    """The batches up to the last step that is `read`; by default all are. Each is made when it is asked for."""
 
     def __init__(
         self,
@@ -100,7 +100,7 @@ class Batches(Sequence[Batch]):
         operator: RfOperator,
         delays: np.ndarray,
         elements: int,
-        until: int | None = None,
+        read: np.ndarray | None = None,
     ) -> None:
         self.graph, self._steps, self._views, self._delays, self._elements = graph, steps, views, delays, elements
         (emitters, emitter_start), layer, windows = graph.emitters, graph.schedule, views.windows
@@ -109,9 +109,10 @@ class Batches(Sequence[Batch]):
         lengths = windows.path_length[windows.path[views.window]]
         terms = np.diff(emitter_start)[layer] * np.bincount(views.step, minlength=len(layer)) * len(delays)
         slots = np.bincount(places, minlength=graph.layers)[layer] * np.bincount(views.step, lengths, len(layer))
-        layer, terms, slots = layer[:until], terms[:until], slots[:until]
+        self._read = np.ones(len(layer), bool) if read is None else read
+        terms, slots = terms * self._read, slots * self._read
         self.terms_per_row = max(float(terms.sum() * windows.samples / max(slots.sum() * len(windows), 1)), 1.0)
-        self.step_terms = terms
+        self.step_terms, self.samples = terms, windows.samples
         self.terms, self.slots = int(terms.sum()), float(slots.sum())
         self.most_terms = min(self.terms, _MOST_TERMS + int(terms.max()))
         load = [terms / _MOST_TERMS, slots / _MOST_SLOTS, graph.layer_edges[layer] / _MOST_EDGES]
@@ -135,16 +136,12 @@ class Batches(Sequence[Batch]):
         other.graph, other._views, other._keeps, other._kept = graph, views, False, {}
         return other
 
-    def unread(self, index: int) -> Batch:
-        """A batch that only carries the states on."""
-        return self._make(*self.bounds[index], reads=False)
-
-    def _make(self, first: int, last: int, reads: bool = True) -> Batch:
+    def _make(self, first: int, last: int) -> Batch:
         windows = self._views.windows
         low, high = np.searchsorted(windows.step, [first, last]).tolist()
         samples = slice(*(int(windows.first[each]) if each < len(windows) else windows.samples for each in (low, high)))
         terms, waves = find_terms(
-            self.graph, self._views, first, last if reads else first, self._delays, self._elements
+            self.graph, self._views, first, last, self._delays, self._elements, self._read[first:last]
         )
         layer, steps = self.graph.schedule[first:last], self._steps[first:last]
         return Batch(self.graph, self._views, layer, steps, terms, waves, slice(low, high), samples)

@@ -1,7 +1,7 @@
 """From voxels to amplitudes: the one way in which simulations, trials and analyses run a graph."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import add
 from typing import Any
 
@@ -11,7 +11,7 @@ from pdgx.arrays import Array
 from pdgx.clock import Clock
 from pdgx.compute.backend import Backend
 from pdgx.compute.simd import WIDTH
-from pdgx.graph.model import Graph, Playback
+from pdgx.graph.model import Emissions, Graph, Playback
 from pdgx.rf.coefficients import Coefficients
 from pdgx.rf.operator import RfOperator, Solvable
 from pdgx.signal.batches import MOST_SOLVED, Batch
@@ -23,6 +23,8 @@ _WORTH_A_THREAD = 3e7
 """Edges times lanes: about six milliseconds. Starting threads, and their turns at the interpreter, cost a few."""
 _FEWEST_NODES = 4
 """Of a tile, where the nodes are shared out among threads."""
+_PROFILE_NODES = 10
+"""Of a tile whose nodes are each read on their own, which costs as the square of their number."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,7 @@ class _Tile:
 class Replay:
     """Voxels on their way through the sequence. `advance` takes the batches in order."""
 
-    def __init__(self, replayer: Replayer, voxels: Voxels, graph: Graph) -> None:
+    def __init__(self, replayer: Replayer, voxels: Voxels, graph: Graph, most_nodes: int = 2**30) -> None:
         self._replayer, backend, count = replayer, replayer.backend, len(replayer.nodes)
         lanes = max(backend.chunk_bytes // replayer.lane_bytes(graph), WIDTH)
         blocks = -(-len(voxels) // WIDTH)
@@ -75,7 +77,7 @@ class Replay:
         workers = backend.workers if work > _WORTH_A_THREAD else 1
         across = min(max(-(-blocks // max(lanes // (WIDTH * count), 1)), workers), blocks)
         along = max(-(-count * WIDTH // lanes), min(workers if across % workers else 1, count // _FEWEST_NODES))
-        size, step = -(-blocks // across) * WIDTH, 2 * -(-count // (2 * along))
+        size, step = -(-blocks // across) * WIDTH, min(2 * -(-count // (2 * along)), most_nodes)
         self._parts = [slice(first, first + step) for first in range(0, count, step)]
         self._tiles = []
         for first in range(0, len(voxels), size):
@@ -104,8 +106,11 @@ class Replay:
                 (backend.map if threaded else map)(lambda tile: self._run(tile, playbacks[tile.part]), self._tiles)
             )
         count = len(self._parts)
-        sums = [functools.reduce(add, found[first : first + count]) for first in range(0, len(found), count)]
+        sums = [self._join(found[first : first + count]) for first in range(0, len(found), count)]
         return sums[0] if len(sums) == 1 else backend.xp.concat(sums, axis=1)
+
+    def _join(self, parts: list[Array]) -> Array:
+        return functools.reduce(add, parts)
 
     def _playbacks(self, batch: Batch, mixture: Array) -> list[Playback]:
         return batch.playbacks(self._replayer.operator, mixture, self._replayer.nodes, self._parts)
@@ -130,3 +135,27 @@ class Replay:
             return found[0]
         delayed = backend.array(frequencies.weights, backend.complex) @ xp.stack(found, axis=1)
         return xp.reshape(delayed, (-1, len(voxels)))
+
+
+class ProfileReplay(Replay):
+    """On the host. Its amplitudes are (emissions, nodes, delays · voxels): the states at each node, and not summed."""
+
+    def __init__(self, replayer: Replayer, voxels: Voxels, graph: Graph) -> None:
+        super().__init__(replayer, voxels, graph, _PROFILE_NODES)
+
+    def _playbacks(self, batch: Batch, mixture: Array) -> list[Playback]:
+        def by_node(whole: Playback) -> Playback:
+            old, count = whole.emissions, len(whole.offsets)
+            rows = np.tile(np.arange(count), len(old))
+            return replace(
+                whole, emissions=Emissions(old.step.repeat(count), old.slot.repeat(count), rows, np.eye(count))
+            )
+
+        return list(map(by_node, super()._playbacks(batch, mixture)))
+
+    def _run(self, tile: _Tile, playback: Playback) -> Array:
+        columns = len(self._replayer.frequencies.delays) * len(tile.voxels)
+        return super()._run(tile, playback).reshape(-1, len(playback.offsets), columns)
+
+    def _join(self, parts: list[Array]) -> Array:
+        return np.concatenate(parts, axis=1)

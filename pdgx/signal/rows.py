@@ -48,6 +48,10 @@ class Periods:
     rounding: np.ndarray
     """(states, 3) cycles that are added to each state's, within its accuracy, so that more of them are equal."""
 
+    def cell_of(self, cycles: np.ndarray) -> np.ndarray:
+        """Whole numbers that are equal for the rows of (…, 3) `cycles` that count as one."""
+        return np.rint(cycles * self.cells) % self.cells
+
 
 @dataclass(frozen=True, eq=False)
 class TermSums:
@@ -157,7 +161,7 @@ def arrange_rows(
         mean = windows.path_mean[path]
         table[:, B_VALUES:] += mean.b_values(k, losses.elements) - mean.b_values(k[wave_first][wave], losses.elements)
     turns = np.zeros_like(k) if periods is None else k @ periods.edges + periods.rounding[terms.state[term]]
-    cell = () if periods is None else (np.rint(turns * periods.cells) % periods.cells).T
+    cell = () if periods is None else periods.cell_of(turns).T
     track_first, track = distinct(wave, classes(wave, *cell)[1])
     varies = views.moving[path] & views.averaged
     cycles = k @ geometry.edges * varies

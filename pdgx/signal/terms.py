@@ -58,16 +58,17 @@ class Waves:
 
 
 def find_terms(
-    graph: Graph, views: Views, first: int, last: int, delays: np.ndarray, elements: int
+    graph: Graph, views: Views, first: int, last: int, delays: np.ndarray, elements: int, read: np.ndarray | bool = True
 ) -> tuple[Terms, Waves]:
     """Every state that emits in steps `first` to `last`, in every view of its step and at each of the `delays`.
 
-    The amplitudes have a row for each emission and delay. Diffusion has one or six `elements`.
+    The amplitudes have a row for each emission and delay. Diffusion has one or six `elements`. Only the steps that
+    are marked in `read` count.
     """
     (emitters, emitter_start), layer = graph.emitters, graph.schedule[first:last]
     windows, geometry, resolved = views.windows, views.geometry, views.resolved
     shift_start = np.searchsorted(views.shift_step, np.arange(first, last + 1))
-    emitting, shifts = np.diff(emitter_start)[layer], np.diff(shift_start)
+    emitting, shifts = np.diff(emitter_start)[layer] * read, np.diff(shift_start)
     step, within = expand(emitting * shifts)
     state = emitters[emitter_start[layer[step]] + within // shifts[step]]
     cycles = np.take(graph.coordinate, state, axis=0)[:, :3] @ (geometry.edges * resolved)

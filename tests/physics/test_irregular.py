@@ -71,7 +71,7 @@ def test_diffusion_across_a_thin_slice_is_in_taps_and_named_by_profile():
 
 
 def test_short_t2_gets_a_graph_of_its_own(monkeypatch):
-    random, count = np.random.default_rng(3), 160
+    random, count = np.random.default_rng(3), 240
     t2 = np.where(np.arange(count) % 10, random.uniform(0.02, 0.04, count), 1.0)
     fields = {"t1": 4 * t2 + 0.5, "t2": t2, "t2dash": 0.2, "b0": random.uniform(-40, 40, count)}
     phantom = pdgx.Phantom(cloud(count, [0.1, 0.1, 0]), voxel_size=(2e-3, 2e-3, 1e-2), **fields)

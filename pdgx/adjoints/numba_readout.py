@@ -13,7 +13,7 @@ from pdgx.compute.simd import WIDTH, add_complex, aligned, cast, exp, inlined, l
 from pdgx.graph.stepping import BLOCK, DIFFUSION, R2, R2DASH, cycles_at, diffusion_loss, pack_lanes, row_of
 from pdgx.signal.rows import Rows, TermSums
 from pdgx.signal.spectrum import Spectrum
-from pdgx.signal.terms import B_VALUES, DEPHASING, SCALE, TAU, TIME
+from pdgx.signal.terms import B_VALUES, DEPHASING, TIME, term_wave
 from pdgx.timeline.encoding import DURATION, FIRST_AXIS, SECOND_AXIS, b_element
 from pdgx.voxels.model import Voxels
 
@@ -54,12 +54,8 @@ def _sum_terms(
     for row in range(len(start) - 1):
         for t in range(start[row], start[row + 1]):
             for lane in range(0, width, WIDTH):
-                loss = row_of(rates, R2, lane) * -terms[t, TIME] - row_of(rates, R2DASH, lane) * terms[t, DEPHASING]
-                for element in range(len(rates) - DIFFUSION):
-                    loss -= row_of(rates, DIFFUSION + element, lane) * terms[t, B_VALUES + element]
-                cosine, sine = phasor(cycles_at(place, lane, terms[t, 0], terms[t, 1], terms[t, 2], terms[t, TAU]), bar)
-                (br, bi), decay = load_complex(bar, row * width + lane), exp(loss) * terms[t, SCALE]
-                br, bi = (br * cosine + bi * sine) * decay, (bi * cosine - br * sine) * decay
+                (er, ei), (br, bi) = term_wave(terms, t, place, rates, lane), load_complex(bar, row * width + lane)
+                br, bi = br * er + bi * ei, bi * er - br * ei
                 add_complex(amplitudes_bar, emission[t] * width + lane, br, bi)
                 if in_waves:
                     ar, ai = load_complex(amplitudes, emission[t] * width + lane)

@@ -146,7 +146,7 @@ def interpolate(
             stretch = fits.best_stretch(stretch, _BETTER * share * allowed / missed)
             fitted, basis, missed = fits.at(stretch)
         if (error := missed / (share * allowed)) <= 1:
-            worth_cutting = len(fitted.basis) > (
+            worth_cutting = not samples.perturbed and len(fitted.basis) > (
                 _FEW_BASES if reader.plan.seconds_per_voxel > cost.DEAR_VOXEL else WIDTH
             )
             tries = (fits.at(stretch, each) for each in _COARSER_BASES if worth_cutting)
@@ -184,7 +184,8 @@ class _Fits:
 
     def _basis(self, coarseness: float) -> tuple[np.ndarray, np.ndarray]:
         """The support voxels whose amplitudes span those of all, and the (basis, support) mixture that gives them."""
-        slack = coarseness * budget.BASIS * self._samples.reader.plan.allowed * math.sqrt(len(self._levels))
+        share = budget.BASIS * coarseness if self._samples.perturbed is None else budget.BASIS_FOR_DERIVATIVES
+        slack = share * self._samples.reader.plan.allowed * math.sqrt(len(self._levels))
         basis, mixture = spanning_columns(self._sketch, slack, _SKETCH_ROWS // 4)
         return basis, mixture * self._levels[basis, None] / self._levels
 

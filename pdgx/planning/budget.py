@@ -44,8 +44,9 @@ INTERPOLATION, ALL_MEASURED = (0.3, 0.6), 0.7
 second."""
 AT_THE_MOST = 0.9
 """In place of the latter, for a fit that has stalled, or that held on the first steps and is checked on all."""
-BASIS = 0.1
-"""The part of an interpolation's error for reducing the support to a basis."""
+BASIS, BASIS_FOR_DERIVATIVES = 0.1, 0.03
+"""The part of an interpolation's error for reducing the support to a basis. Derivatives need more of the support than
+the signal shows, even a step away."""
 SKELETON = 0.4
 """Reading a few voxels in place of all, measured on held-out samples."""
 TRANSFORM = 0.1

@@ -1,13 +1,14 @@
 """Dividing a region into pieces: which voxels are replayed, which interpolated, and which read through a skeleton."""
 
 import functools
+import hashlib
 import math
 from dataclasses import replace
 
 import numpy as np
 
 from pdgx.engine.features import smooth_groups
-from pdgx.engine.interpolation import Asking, Found, error_of, fewer, interpolate, most_error
+from pdgx.engine.interpolation import Asking, Fit, Found, HeldOut, error_of, fewer, interpolate, most_error
 from pdgx.engine.pieces import Division, Piece
 from pdgx.engine.reader import Reader
 from pdgx.engine.samples import Samples, draw_samples
@@ -77,6 +78,10 @@ class _Divider:
         self.whole = self._start = draw_samples(
             reader, periods, samples_wanted(reader, len(voxels)) if periods else _SAMPLES
         )
+        self._fits = reader.plan.fits if reader.varied else None
+        self._earlier = dict(self._fits or {})
+        if self._fits:  # only those that serve again are kept
+            self._fits.clear()
         self._fewest: float = 2 * _USUAL_LANES
         self._seconds = len(self.groups) * _USUAL_LANES * reader.plan.seconds_per_voxel
         last, looped = (
@@ -162,7 +167,7 @@ class _Divider:
         return []
 
     def _interpolate(self, index: np.ndarray, voxels: Voxels, hopeless: float) -> Asking[Group | None]:
-        reader, whole, turn = self._reader, self.whole, None
+        reader, turn = self._reader, None
         if (
             len(voxels.b1) == 1
             and voxels.b1.imag.any()
@@ -171,9 +176,36 @@ class _Divider:
         ):
             # The phase of a single transmit field turns all transverse states alike.
             turn, voxels = np.exp(1j * np.angle(voxels.b1[0])), replace(voxels, b1=np.abs(voxels.b1) + 0j)
+        fit = yield from (self._fit if self._fits is None else self._fit_again)(voxels, hopeless)
+        return None if fit is None else Group(index, replace(fit.interpolant, turn=turn), fit.amplitudes, fit.error)
+
+    def _fit_again(self, voxels: Voxels, hopeless: float) -> Asking[Fit | None]:
+        """In an optimisation of the sequence, a fit serves while it holds, and a failure is not repeated."""
+        key = hashlib.sha256(b"".join(each.tobytes() for each in voxels.arrays.values())).digest()
+        (fit, before), allowed = self._earlier.get(key, (None, 0.0)), self._reader.plan.allowed
+        if fit is not None:
+            fit = yield from self._checked(replace(fit, allowed=fit.allowed * allowed / before), voxels, fit.held_out)
+        if key not in self._earlier or (fit is not None and not self._holds(fit)):
+            fit = yield from self._fit(voxels, hopeless)
+        assert self._fits is not None
+        self._fits[key] = fit, allowed
+        return fit
+
+    def _checked(self, fit: Fit, voxels: Voxels, held_out: HeldOut) -> Asking[Fit]:
+        """With the amplitudes of its basis in the whole scan, and the error of some held-out voxels there."""
+        amplitudes = yield self.whole, fit.interpolant.basis.joined(voxels[held_out.index])
+        basis, truth = np.split(amplitudes, [len(fit.interpolant.basis)], axis=1)
+        error = error_of(self.whole, fit.interpolant, basis, truth, voxels, held_out)
+        return replace(fit, amplitudes=basis, error=error)
+
+    def _holds(self, fit: Fit) -> bool:
+        return fit.error <= max(fit.allowed, most_error(self.whole))
+
+    def _fit(self, voxels: Voxels, hopeless: float) -> Asking[Fit | None]:
+        reader, whole = self._reader, self.whole
         # A skeleton saves the readout too, which may be worth far more than the replay.
         seconds = reader.plan.seconds_per_voxel + (direct_seconds(reader) if self.transform else 0.0)
-        most = min(max(_MOST_SUPPORT * len(index), 0.75 * self._fewest), cost.SUPPORT_PER_SECOND * seconds)
+        most = min(max(_MOST_SUPPORT * len(voxels), 0.75 * self._fewest), cost.SUPPORT_PER_SECOND * seconds)
         thrift = sum(self._seconds * len(reader.job.host_voxels) / len(self.voxels) > each for each in cost.DEAR_FITS)
         thrift = len(cost.DEAR_FITS) if reader.plan.frequencies.corrects else thrift  # it needs a digit or two
         hopeful, wary = _ON_THE_START
@@ -182,12 +214,10 @@ class _Divider:
             samples, shares = tries.pop(0) if tries else (whole, (1.0, 1.0))
             if (fit := (yield from interpolate(samples, voxels, shares, most, hopeless, thrift))) is None:
                 return None
-            basis, error = fit.amplitudes, fit.error
             if samples is not whole:
-                held_out, rank = fewer(fit.held_out, _CHECKED >> (thrift > 1)), len(fit.interpolant.basis)
-                amplitudes = yield whole, fit.interpolant.basis.joined(voxels[held_out.index])
-                basis, part = amplitudes[:, :rank], math.sqrt(samples.energy / (whole.energy + 1e-300))
-                checked = error_of(whole, fit.interpolant, basis, amplitudes[:, rank:], voxels, held_out)
-                error, tries = max(checked, error * min(part, 1.0)), tries * (fit.error > wary * fit.allowed)
-            if samples is whole or error <= max(fit.allowed, most_error(whole)):
-                return Group(index, replace(fit.interpolant, turn=turn), basis, error)
+                checked = yield from self._checked(fit, voxels, fewer(fit.held_out, _CHECKED >> (thrift > 1)))
+                part = min(math.sqrt(samples.energy / (whole.energy + 1e-300)), 1.0)
+                tries = tries if fit.error > wary * fit.allowed else []
+                fit = replace(checked, error=max(checked.error, fit.error * part))
+            if samples is whole or self._holds(fit):
+                return fit

@@ -1,7 +1,8 @@
 """What a plan must serve, and what it holds."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,8 @@ class Kept:
     level: int
     full: Converged
     pruned: Graph
+    fits: dict[bytes, Any] = field(default_factory=dict)
+    """What the last step of an optimisation found out about interpolation; see `pdgx.engine.division`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +79,8 @@ class RegionPlan:
     """See `Converged.ample`."""
     correction: "RegionPlan | None" = None
     """Where intervals do not repeat: the plan of what frequency nodes add to this one's signal."""
+    fits: dict[bytes, Any] | None = None
+    """Those of the `Kept` plan that this one is, or was rechecked from."""
 
     @property
     def emits(self) -> bool:

@@ -116,13 +116,10 @@ def plan_regions(
                 everywhere = representatives(prepared, job.host, values, np.arange(len(values)), np.sqrt(values.mass()))
                 order = np.arange(max(len(everywhere), len(voxels)))
                 voxels = replace(everywhere[order % len(everywhere)], position=voxels.position[:, order % len(voxels)])
-            own, parts = None if kept is None else kept.get(key), None
-            own = own and recheck_region(own, prepared, job.host, voxels, budget, use, job.clock)
+            own, parts, replayed = None if kept is None else kept.get(key), None, _replayed(job, prepared, index)
+            own = own and recheck_region(own, prepared, job.host, voxels, replayed, budget, use, job.clock)
             if own is None:
-                trials, replayed = (
-                    first_trials(prepared, job.host, voxels, use, job.clock),
-                    _replayed(job, prepared, index),
-                )
+                trials = first_trials(prepared, job.host, voxels, use, job.clock)
                 short = short_t2(values.r2[index], prepared.slowest_rate)
                 if kept is None and (allowed := _allowed_if_split(trials, short, replayed, budget, use)):
                     relative = whole.relative * (1.0 if use.each_voxel else shares.SPLIT)

@@ -108,6 +108,7 @@ def recheck_region(
     prepared: PreparedSequence,
     host: Backend,
     voxels: Voxels,
+    replayed: int,
     budget: Budget,
     use: PlanUse,
     clock: Clock,
@@ -139,8 +140,9 @@ def recheck_region(
     chosen = trials.rerun(full.outcome, plan.kept.pruned)
     if chosen.distance(full.outcome) > _STILL_PRUNED * _pruning(trials) * allowed:
         chosen = prune(trials, full.outcome, _pruning(trials) * allowed)
-    checked = _finish(trials, full, chosen, budget, None, lambda outcome, _: outcome)
-    return checked and replace(checked, merge_grid=plan.merge_grid)
+    thin = functools.partial(_thin, trials, voxels, replayed, replace(use, reusable=not use.differentiable))
+    checked = _finish(trials, full, chosen, budget, None, thin)
+    return checked and replace(checked, merge_grid=plan.merge_grid, fits=plan.fits)
 
 
 def _missed_by_others(trials: Trials, full: Converged, chosen: Outcome, voxels: Voxels, budget: Budget) -> float | None:
@@ -283,5 +285,6 @@ def _close(
         limited_by=full.limited_by,
         merge_grid=grid,
         kept=kept,
+        fits=kept.fits if kept else None,
         ample=full.ample,
     )

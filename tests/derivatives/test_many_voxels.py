@@ -1,12 +1,14 @@
 """Derivatives through interpolants and skeletons, against those of a run that replays and reads every voxel."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import pdgx
 from pdgx import sequences
-from pdgx.engine import derivatives
+from pdgx.engine import derivatives, division
 from pdgx.planning import cost
 from tests.derivatives.differences import probe
 from tests.physics.scenes import error
@@ -73,6 +75,24 @@ def test_through_a_skeleton(names, monkeypatch):
     monkeypatch.setattr(cost, "SKELETON_SET_UP", 0.0)
     monkeypatch.setattr("pdgx.engine.skeleton._pays", lambda *_: True)
     assert_close(names, skeleton=True)
+
+
+def test_a_plan_keeps_its_interpolant_while_that_holds(monkeypatch):
+    fits, interpolate = [], division.interpolate
+    monkeypatch.setattr(division, "interpolate", lambda *arguments: fits.append(1) or interpolate(*arguments))
+    plan = pdgx.Plan(SEQUENCE.with_pulses(flip=torch.tensor(30.0, requires_grad=True)), PHANTOM)
+    for flip, phantom, anew in [(30, PHANTOM, True), (31, PHANTOM, False), (31, PHANTOM[::-1], True)]:
+        sequence, before = SEQUENCE.with_pulses(flip=flip), len(fits)
+        signal = plan.simulate(phantom, sequence=sequence).signal
+        assert (len(fits) > before) == anew
+        assert error(signal, pdgx.simulate(sequence, PHANTOM, interpolate=False).signal) < 1e-3
+    for kept in plan._kept.plans.values():  # a fit that no longer holds
+        kept.fits.update({key: (spoiled(fit), allowed) for key, (fit, allowed) in kept.fits.items()})
+    assert error(plan.simulate(phantom, sequence=sequence).signal, signal) < 1e-3
+
+
+def spoiled(fit):
+    return replace(fit, interpolant=replace(fit.interpolant, weights=1.01 * fit.interpolant.weights))
 
 
 def test_little_memory_changes_no_derivative(monkeypatch):

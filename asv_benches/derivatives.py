@@ -72,6 +72,50 @@ class Step:
         return best_time(lambda: _run(sequence, phantom, parameters))
 
 
+class PlannedStep:
+    """A later step of an optimisation through a `Plan`. Each step moves the parameters by about 0.3%."""
+
+    params = (Step.params[0], Step.params[1][1:3])
+    param_names = Step.param_names
+    unit = "seconds"
+    timeout = 600
+
+    def track_seconds(self, protocol, parameters):
+        import torch
+
+        sequence, phantom, random, plans = _protocol(protocol), _small_brain(), np.random.default_rng(0), []
+        owner = phantom if parameters == "t1 t2" else sequence.pulses
+
+        def step():
+            values = {name: getattr(owner, name) for name in parameters.split()}
+            moved = {
+                name: torch.tensor(x * random.normal(1, 0.003, x.shape), requires_grad=True)
+                for name, x in values.items()
+            }
+            played, tissue = (
+                (None, phantom.replace(**moved)) if owner is phantom else (sequence.with_pulses(**moved), phantom)
+            )
+            if not plans:
+                plans.append(pdgx.Plan(played or sequence, tissue))
+            plans[0].simulate(tissue, sequence=played).signal.abs().square().sum().backward()
+
+        step()
+        return best_time(step)
+
+
+class SmallStep:
+    """As `Step`, on some of the voxels. Such runs are planned more finely, and interpolate less or not at all."""
+
+    params = (Step.params[0], [4, 250], Step.params[1][:3])
+    param_names = ("protocol", "voxels", "parameters")
+    unit = "seconds"
+    timeout = 600
+
+    def track_seconds(self, protocol, voxels, parameters):
+        sequence, phantom = _protocol(protocol), _small_brain()[np.linspace(200, 1500, voxels).astype(int)]
+        return best_time(lambda: _run(sequence, phantom, parameters))
+
+
 class MrzeroStep:
     """The same in every flip angle and phase, with hard pulses and the thresholds of `against_mrzero`."""
 

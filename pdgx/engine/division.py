@@ -161,6 +161,7 @@ class _Divider:
         if (
             self.transform
             and fits
+            and not (reader.prepared.moving and len(index) > self._fewest)  # too varied for a skeleton as well
             and reader.plan.seconds_per_voxel < max(direct_seconds(reader), cost.WORTH_INTERPOLATING / len(index))
         ):
             return [Group(index, None, (yield self.whole, voxels), 0.0)]

@@ -22,8 +22,8 @@ from pdgx.voxels.sampling import draw_by_weight
 
 _FEWEST, _MOST_TERMS = 288, 2**16
 """Samples are cut down, but not below the first, where their terms would be more than the second."""
-_SAMPLES_PER_STEP = 2
-"""Where there are more steps than that takes, only some are read."""
+_SAMPLES_PER_STEP, _SAMPLES_PER_WINDOW = 2, 3
+"""Where there are more steps or windows than that takes, only some are read."""
 _EARLY_SHARE, _UNIQUE_SHARE = 0.3, 0.2
 """The approach to a steady state is short but varied, so this share of the samples is spread evenly over the logarithm
 of the step's number; and this one over the graph's layers, most of which are run only once."""
@@ -127,7 +127,12 @@ def draw_samples(reader: Reader, periods: Periods | None, wanted: int, batches: 
             for x in (reader.plan.strength[batch.waves.state], density[step] / terms[step], gain[step])
         )
         own = math.ceil(count * density[first:last].sum())
-        sums, more = _draw(reader.rows(batch, periods), periods, strength, favour, gains, own, random)
+        # Under motion each window has a path of its own to be worked out, so few are read that no sample is drawn from.
+        share = max(own / _SAMPLES_PER_WINDOW, _FEWEST) / len(np.unique(batch.views.window[batch.terms.view]))
+        some, gains = (
+            (batch.thinned(share), gains / share**0.5) if reader.prepared.moving and share < 1 else (batch, gains)
+        )
+        sums, more = _draw(reader.rows(some, periods), periods, strength, favour, gains, own, random)
         needed, place = np.unique(sums.emission // delays, return_inverse=True)
         drawn.append(sums)
         emissions.append((used + place) * delays + sums.emission % delays)

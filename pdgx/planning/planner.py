@@ -185,6 +185,8 @@ def _allowed_if_split(trials: Trials, short: np.ndarray, replayed: int, budget: 
     """
     if not use.loops or trials.prepared.model.has_taps or short.mean() < 0.5 or len(short) <= cost.USUAL_SUPPORT:
         return 0.0
+    if trials.prepared.moving and trials.prepared.options.interpolate:
+        return 0.0  # the motion asks for the nodes and the terms then, and both parts would need them
     first, steps = first_outcome(trials, budget), len(trials.prepared.steps)
     allowed, energy = trials.allowed(budget, first), np.sort(first.observation.energy)
     terms = np.sum(np.cumsum(energy) > (shares.PRUNING * allowed) ** 2) * steps / len(trials.steps)

@@ -41,7 +41,8 @@ _FIRST_ORDER, _FIRST_PERIOD = 4, 32.0
 """Of the frequency nodes; the period in units of the intervals' scatter."""
 _FAINT_THRESHOLD = 0.02
 """Under a user's cap, the threshold is this share of the budget, so that the cap alone decides."""
-_EXTRA_PROBES = 7 * WIDTH
+_EXTRA_PROBES, _EXTRA_IF_MOVING = 7 * WIDTH, 2 * WIDTH
+"""Fewer join if only their motion sets voxels apart, since further ones then check the graph."""
 _INTERFERENCE = 0.02
 """Merged states interfere differently across the probes if their phases differ by this much of the strongest state."""
 
@@ -215,20 +216,24 @@ def check_on_more_probes(trials: Trials, full: Converged, voxels: Voxels, budget
     outcome, probes = full.outcome, trials.probes
     if len(voxels) <= WIDTH // 2 or len(probes) < WIDTH or outcome.observation.norm < budget.absolute:
         return trials, full
-    rough = _interferes(trials, outcome) or len(voxels) <= _EXTRA_PROBES or trials.each_alike
+    (merged, drifts), few = _interferes(trials, outcome), len(voxels) <= _EXTRA_PROBES or trials.each_alike
+    rough = merged or drifts or few
     seconds = cost.MORE_PROBES_IF_ROUGH if rough else cost.MORE_PROBES
     count = min(len(voxels), _EXTRA_PROBES, int(seconds / trials.seconds(outcome)))
+    if trials.prepared.moving and not (merged or few):
+        count = min(count, _EXTRA_IF_MOVING)
     if count < min(WIDTH, len(voxels)) or not (rough or _lopsided(outcome)):
         return trials, full
     more = trials.with_probes(*with_extra_probes(probes, trials.shares, voxels, count))
     return more, refine_nodes(more, replace(full, outcome=more.rerun(outcome)), budget)
 
 
-def _interferes(trials: Trials, outcome: Outcome) -> bool:
-    """Whether merged states interfere differently from voxel to voxel, as in the bands of bSSFP."""
+def _interferes(trials: Trials, outcome: Outcome) -> tuple[bool, bool]:
+    """Whether merged states interfere differently from voxel to voxel, as in the bands of bSSFP; and whether the
+    steps' residuals make all states do so."""
     graph, spread = outcome.graph, np.append(np.ptp(trials.probes.position, axis=1), np.ptp(trials.probes.frequency))
     merged = np.any((np.abs(graph.merge_residual) @ spread) * graph.magnitude > _INTERFERENCE * graph.peak)
-    return bool(merged or np.any(np.abs(trials.steps.residual) @ spread > _INTERFERENCE))
+    return bool(merged), bool(np.any(np.abs(trials.steps.residual) @ spread > _INTERFERENCE))
 
 
 def _lopsided(outcome: Outcome) -> bool:

@@ -150,7 +150,8 @@ def _missed_by_others(trials: Trials, full: Converged, chosen: Outcome, voxels: 
     much."""
     drawn = voxels[draw_by_weight(voxels.mass() + 1e-300, WIDTH, GOLDEN / 2)]
     others = trials.with_probes(drawn, np.full(WIDTH, 1 / WIDTH))
-    own = refine_graph(others, Budget(budget.relative, allowed := trials.allowed(budget, full.outcome)))
+    allowed, ample = trials.allowed(budget, full.outcome), None if trials.prepared.pulse_table.drift else full.ample
+    own = refine_graph(others, Budget(budget.relative, allowed), ample)
     missed = others.rerun(own.outcome, chosen.graph).distance(own.outcome)
     if missed > max(
         shares.OTHER_PATHS * max(allowed, others.allowed(budget, own.outcome)), 2 * (own.error + full.error)
@@ -203,7 +204,7 @@ def _converge(
 
 
 def _refine(trials: Trials, budget: Budget, like: RegionPlan | None, *, prunes: bool) -> tuple[Trials, Converged]:
-    full = refine_graph(trials, budget, like.ample if like and not trials.prepared.moving else None)
+    full = refine_graph(trials, budget, like.ample if like and not trials.prepared.pulse_table.drift else None)
     if prunes and (
         len(full.outcome.graph.transverse) > cost.LARGE_TRIAL or trials.excerpt.early or trials.prepared.moving
     ):

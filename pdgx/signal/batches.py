@@ -17,14 +17,18 @@ from pdgx.rf.operator import RfOperator
 from pdgx.signal.rows import Losses, Periods, Rows, arrange_rows
 from pdgx.signal.terms import TAU, TIME, Terms, Waves, find_terms
 from pdgx.signal.views import Views
+from pdgx.timeline.windows import PathSamples
 from pdgx.voxels.nodes import Nodes
+from pdgx.voxels.sampling import GOLDEN
 
 _MOST_TERMS, _MOST_SLOTS, _MOST_EDGES = 2**15, 2**21, 2**20
 """Of a batch. A slot is one sample of one distinct k. The edges keep a call of the replay short."""
-_MOST_STEPS, MOST_SOLVED = 2048, 128
-"""Steps of a batch; the latter where each batch has its own table of coefficients."""
-_KEPT_BYTES, _TERM_BYTES, _SLOT_BYTES = 2**25, 300, 4
-"""Batches are kept for the next pass if together they take no more than this, by these sizes."""
+_MOST_STEPS, MOST_SOLVED = 2048, 144
+"""Steps of a batch; the latter where each batch has its own table of coefficients, which 128 lines and their
+preparation still share."""
+_KEPT_BYTES, _TERM_BYTES, _SLOT_BYTES, _OWN_PATH_BYTES = 2**25, 300, 4, 50
+"""Batches are kept for the next pass if together they take no more than this, by these sizes. A slot takes more
+where the paths are made for each batch."""
 
 
 @dataclass(eq=False)
@@ -57,6 +61,12 @@ class Batch:
         waves = Waves(self.waves.step[emissions], self.waves.state[emissions], wave, self.waves.cycles[used])
         none = Terms(*(each[:0].copy() for each in vars(self.terms).values()))
         return Batch(self.graph, self.views, self.layer, self.steps, none, waves, self.windows, self.samples)
+
+    def thinned(self, share: float) -> "Batch":
+        """A batch that reads about a `share` of the windows, evenly spread."""
+        kept = self.views.window[self.terms.view] * GOLDEN % 1 < share
+        terms = Terms(*(each[kept] for each in vars(self.terms).values()))
+        return Batch(self.graph, self.views, self.layer, self.steps, terms, self.waves, self.windows, self.samples)
 
     def with_steps(self, steps: Steps) -> "Batch":
         """The same with other phases."""
@@ -120,7 +130,8 @@ class Batches(Sequence[Batch]):
         load = load[: np.flatnonzero(terms).max(initial=-1) + 1]
         number = np.floor(starts_of(np.ceil(load * 2**20).astype(np.int64))[:-1] / 2**20)
         self.bounds = list(itertools.pairwise([*np.flatnonzero(np.diff(number, prepend=-1)).tolist(), len(load)]))
-        self._keeps = len(self) == 1 or self.terms * _TERM_BYTES + self.slots * _SLOT_BYTES <= _KEPT_BYTES
+        slot_bytes = _SLOT_BYTES + _OWN_PATH_BYTES * isinstance(windows.paths, PathSamples)
+        self._keeps = len(self) == 1 or self.terms * _TERM_BYTES + self.slots * slot_bytes <= _KEPT_BYTES
         self._kept: dict[int, Batch] = {}
 
     def __len__(self) -> int:

@@ -16,7 +16,7 @@ from pdgx.compute.kernel_cache import kernel
 from pdgx.compute.simd import WIDTH, aligned, cast, load, padded, store, store_complex
 from pdgx.rf.bloch import TimeSteps
 from pdgx.rf.grid import SpinGrid
-from pdgx.rf.transitions import SZ, TRANSITIONS, ZZ
+from pdgx.rf.transitions import MZ, PZ, SZ, TRANSITIONS, ZZ
 
 _NEGLIGIBLE = np.where(np.isin(np.arange(TRANSITIONS), [ZZ, SZ]), 3e-7, 1e-6)
 """Terms below this are left out. It is a little above the rounding of a solve, and lowest where a train adds it up."""
@@ -57,7 +57,7 @@ def transitions(steps: TimeSteps, grid: SpinGrid, relaxation: bool) -> np.ndarra
         if not any(counts[i] < enough[i] and counted[degrees[i] >= counts[i] - 2].any() for i in range(3)):
             break
 
-    counted[0] = True
+    counted[0], counted[:, MZ] = True, False  # that one is the conjugate of PZ
     row, term = np.nonzero(counted[::-1].T)  # the small terms are added first
     term = len(series) - 1 - term
     used, product = np.unique(term, return_inverse=True)
@@ -84,6 +84,7 @@ def _series(
     return series.reshape(len(places), TRANSITIONS, -1, 2)
 
 
+@functools.lru_cache(maxsize=16)
 def _axes(steps: TimeSteps) -> tuple[np.ndarray, np.ndarray]:
     """(3, 3) orthonormal rows, the first along the gradient if that keeps its direction; and half the length of the
     pulse's path through k-space along each."""
@@ -150,4 +151,7 @@ def _evaluate(
                         real += load(near, 2 * entry * WIDTH) * weight
                         imaginary += load(near, (2 * entry + 1) * WIDTH) * weight
                     at = ((variant * TRANSITIONS + row) * points + point) * width + lane
-                    store_complex(table, at, real, imaginary)
+                    if row != MZ:
+                        store_complex(table, at, real, imaginary)
+                    if row == PZ:
+                        store_complex(table, at + (MZ - PZ) * points * width, real, 0.0 - imaginary)

@@ -17,8 +17,9 @@ TAP_WINDOW = 0.01
 """What the fading of the profile beyond the voxels may change within them."""
 NODES = 0.3
 """The change from one count of nodes to the next; it is about the error of the lower one."""
-FITTED_NODES = 0.25
-"""What a few nodes with fitted weights change, on other voxels than they were fitted for."""
+FITTED_NODES, FITTED_IF_MOVING = 0.25, 0.4
+"""What a few nodes with fitted weights change, on other voxels than they were fitted for. Where a fit pays under
+motion, every voxel is usually replayed, which leaves the shares of interpolation and the skeleton unspent."""
 FREQUENCY_NODES = 0.35
 """Likewise. T2' decay has a kink, so these converge slowly, and each costs a whole replay."""
 ROUGH, ROUGH_NODES = 10.0, 3.0

@@ -20,6 +20,8 @@ _NOISE = 0.3
 """Each value counts as uncertain by this share of the relative target, which keeps the weights small."""
 _ON_THE_FIT, _FINEST, _ATTEMPTS = 0.35, 0.1, 3
 """The share of the target that the first attempt leaves in the fitted profiles, and the least that any does."""
+_IF_MOVING = 0.9
+"""The first share under motion. Each step then gives other profiles, so the fit holds about as well for new ones."""
 _LEAST_GAIN = 0.7
 """A fit must keep less than this share of the nodes."""
 
@@ -28,7 +30,8 @@ def with_fewer_nodes(trials: Trials, others: Trials, full: Outcome, target: floa
     """An outcome within `target` of the `full` one, on nodes that are fitted for the probes of `others`, if any is."""
     if trials.each_alike:  # a run sets the shares with which the other probes count alike
         others.run(full.graph, trials.prepared.first_nodes, FrequencyNodes())
-    nodes, aim = _fit(others, full, target), _ON_THE_FIT * target
+    share = _IF_MOVING if trials.prepared.moving and not trials.each_alike else _ON_THE_FIT
+    nodes, aim = _fit(others, full, target), share * target
     for _ in range(_ATTEMPTS * bool(nodes.errors[-1] <= target)):
         outcome = trials.run(full.graph, some := nodes.within(aim), full.frequencies)
         if (error := outcome.distance(full)) <= target:

@@ -267,7 +267,8 @@ def _close(
         if not error <= max(shares.LOOPS * trials.allowed(budget, reference), _STILL_PRUNED * on_excerpt):
             return None
     allowed, norm = trials.allowed(budget, reference), reference.observation.norm
-    if (thinned := thin(chosen, shares.FITTED_NODES * allowed)) is not chosen:
+    share = shares.FITTED_IF_MOVING if trials.prepared.moving else shares.FITTED_NODES
+    if (thinned := thin(chosen, share * allowed)) is not chosen:
         chosen, error = thinned, thinned.distance(reference)
     emitting = float(graph.uses @ np.diff(graph.emitters[1]))
     accuracy = shares.READOUT * allowed / np.sqrt(emitting * energy + 1e-60)

@@ -59,16 +59,26 @@ class Coefficients:
 
     def _table(self, variants: np.ndarray) -> tuple[Array, np.ndarray]:
         """The solves of some sorted variants, and those variants."""
-        xp, operator, shape = self._backend.xp, self._operator, (-1, len(self._offsets), len(self._voxels))
-        signature, blocks = np.append(-1, operator.pulse_table.signature)[variants + 1], []
+        backend, operator, count = self._backend, self._operator, len(self._voxels)
+        signature, xp = np.append(-1, operator.pulse_table.signature)[variants + 1], backend.xp
+        blocks, places, used = [], [], 0
         for group in members(signature):
             chosen, nodes = variants[group], operator.amplitudes.get(signature[group[0]])
             if chosen[0] < 0:
-                blocks.append(self._initial_state())
-                continue
-            solves = (chosen, None) if nodes is None else (np.repeat(chosen, len(nodes)), np.tile(nodes, len(chosen)))
-            blocks += [xp.reshape(block, shape) for block in self._direct(*solves)]
-        return blocks[0] if len(blocks) == 1 else xp.concat(blocks), variants
+                points, node, own = self._offsets, np.arange(len(self._offsets)), [self._initial_state()]
+            else:
+                points, node = operator.distinct_nodes(signature[group[0]], self._offsets)
+                amplitude = None if nodes is None else np.tile(nodes, len(chosen))
+                own = self._direct(chosen if nodes is None else np.repeat(chosen, len(nodes)), amplitude, points)
+            blocks += [xp.reshape(block, (-1, count)) for block in own]
+            size = sum(block.shape[0] for block in blocks[-len(own) :])
+            places.append((np.arange(used, used + size, len(points))[:, None] + node).ravel())
+            used += size
+        # Nodes that share a point are copied out last, so that the large table is written once.
+        place = np.concatenate(places)
+        table = blocks[0] if len(blocks) == 1 else xp.concat(blocks)
+        table = table if len(place) == used else backend.take(table, place)
+        return xp.reshape(table, (-1, len(self._offsets), count)), variants
 
     def _initial_state(self) -> Array:
         backend, xp = self._backend, self._backend.xp
@@ -81,17 +91,17 @@ class Coefficients:
         start = xp.astype(start, backend.complex)[:, None, :]
         return xp.concat([start] * len(self._offsets), axis=1)
 
-    def _direct(self, variants: np.ndarray, amplitude: np.ndarray | None) -> list[Array]:
+    def _direct(self, variants: np.ndarray, amplitude: np.ndarray | None, offsets: np.ndarray) -> list[Array]:
         """Solve variants of one signature, as many at a time as memory allows."""
         operator, backend, table = self._operator, self._backend, self._operator.pulse_table
         signature = int(table.signature[variants[0]])
         taps = operator.taps[signature]
-        lanes = operator.pools**2 * len(self._voxels) * (len(self._offsets) if taps is None else len(taps.grid))
+        lanes = operator.pools**2 * len(self._voxels) * (len(offsets) if taps is None else len(taps.grid))
         fused = backend.name == "numba" and backend.xp is np and operator.pools == 1 and table.drift is None
         size, blocks = max(backend.chunk_bytes // ((_BYTES_IF_FUSED if fused else _BYTES_PER_SOLVE) * lanes), 1), []
         for first in range(0, len(variants), size):
             part = slice(first, first + size)
-            arguments = (backend, signature, self._pulses[signature], variants[part], self._voxels, self._offsets)
+            arguments = (backend, signature, self._pulses[signature], variants[part], self._voxels, offsets)
             given = None if amplitude is None else amplitude[part]
             if len(table.signature) > size:  # too many solves to keep a record of
                 reads = table.amplitude if given is None else None, table.frequency_change, table.tilt_change

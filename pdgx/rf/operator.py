@@ -176,6 +176,13 @@ class RfOperator:
         block = block if np.array_equal(node, np.arange(len(points))) else backend.take(block, node, axis=3)
         return from_origin(backend, table, variants, voxels, offsets, block)
 
+    def distinct_nodes(self, signature: int, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fewest offsets that give a signature's transitions at all nodes, and each node's place among them."""
+        if self.taps[signature] is not None or self.pulse_table.beyond is not None:
+            return offsets, np.arange(len(offsets))
+        points, node = self._points(signature, offsets)
+        return (points, node) if len(points) < len(offsets) else (offsets, np.arange(len(offsets)))
+
     def precession(self, host: Backend, signature: int, voxels: Voxels, offsets: np.ndarray) -> float:
         """The most cycles that a host voxel's nodes precess through during a pulse, there and back added up."""
         table, pulse, points = (

@@ -92,7 +92,8 @@ def allowed_error(samples: Samples) -> float:
     left = (
         budget.ALL_MEASURED**2 - (plan.error / plan.allowed) ** 2 - budget.SKELETON**2 * (samples.periods is not None)
     )
-    share = float(np.clip(math.sqrt(max(left, 0.0)), *budget.INTERPOLATION))
+    # Derivatives err several times as much as the signal, so they get the lowest share.
+    share = float(np.clip(0.0 if samples.perturbed else math.sqrt(max(left, 0.0)), *budget.INTERPOLATION))
     return plan.allowed * (1.0 if samples.reader.job.each_voxel else share)
 
 
@@ -155,7 +156,8 @@ def interpolate(
         if error > hopeless * (_SUPPORT[2] / count) ** 2:
             break
         stalled = error > _STALLED * last or error > (most / count) ** _FASTEST_ORDER
-        if error > _STALLED * last and missed <= share * most_error(samples):
+        final = error > _STALLED * last or (samples.perturbed and (stalled or 2 * count > most))
+        if final and missed <= share * most_error(samples):
             return Fit(fitted, basis, missed, allowed, held_out)
         if len(chosen) < count + remote or (stalled and count > _FEW * len(voxels)):
             break

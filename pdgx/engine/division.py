@@ -63,8 +63,9 @@ def divide_region(reader: Reader, index: np.ndarray) -> Division:
 
 def _pays(reader: Reader, voxels: int, fewest: float = 2 * _USUAL_LANES) -> bool:
     """Whether interpolation is likely to save replay."""
-    seconds = voxels * reader.plan.seconds_per_voxel * (cost.THERE_AND_BACK if reader.varied else 1)
-    return voxels > fewest and seconds > cost.WORTH_INTERPOLATING * (1 if voxels >= cost.FEWEST_VOXELS else 5)
+    seconds = voxels * reader.plan.seconds_per_voxel
+    worth = 1 if voxels >= cost.FEWEST_VOXELS or reader.varied else 5  # an adjoint costs about four replays
+    return voxels > fewest and seconds > cost.WORTH_INTERPOLATING * worth
 
 
 class _Divider:

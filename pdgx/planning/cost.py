@@ -54,8 +54,6 @@ LARGE_TRIAL = 20_000
 """A graph with more states is pruned a little before the nodes are refined."""
 MORE_PROBES, MORE_PROBES_IF_ROUGH = 0.006, 0.08
 """What a trial on more probes may take."""
-THERE_AND_BACK = 4
-"""What a replay and its adjoint cost, in plain replays."""
 CHEAP_DERIVATIVES = 12_000
 """Voxels times steps, below which a run with derivatives can afford a finer plan than a plain one."""
 WORTH_A_BANK = 30_000

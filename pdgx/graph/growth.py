@@ -30,6 +30,27 @@ _LEAST_PRIORITY = 0.003
 """However far out a state lies, it counts with this share of its magnitude under a cap: crushers do get rewound."""
 MAGNITUDE, KIND, POOL, EDGES, _COLUMNS = range(2 * COORDINATE, 2 * COORDINATE + 5)
 """Columns of the kernel's table of states, after the coordinate and the merge residual."""
+START, CHORD, RADIUS, REACHED, CORE, SWEEP_COLUMNS = 0, 3, 6, 7, 10, 11
+"""Columns of the sweeps. A step reads within a radius of a chord, which starts at a k from its pulse. Then come the sum
+of the moments before it, and the k within which states add up over the phantom."""
+_AHEAD, _BRANCHING = 32, 0.02
+"""Steps over which a transverse state is followed to see where it is read; and what it counts with wherever that is,
+for the states that it may still give."""
+
+
+@inlined
+def _nearness(sweeps: np.ndarray, step: int, k: Any) -> float:
+    """How near to the centre of k-space a transverse state will be read if no pulse moves it: one at the centre."""
+    least = np.inf
+    for later in range(step, min(step + _AHEAD, len(sweeps))):
+        square = length = along = 0.0
+        for axis in range(3):
+            own = k[axis] + sweeps[later, REACHED + axis] - sweeps[step, REACHED + axis] + sweeps[later, START + axis]
+            chord = sweeps[later, CHORD + axis]
+            square, length, along = square + own * own, length + chord * chord, along - own * chord
+        share = min(max(along / (length + 1e-30), 0.0), 1.0)
+        least = min(least, math.sqrt(max(square - share * (2 * along - share * length), 0.0)) - sweeps[later, RADIUS])
+    return 1 / (1 + max(least, 0.0) / sweeps[step, CORE])
 
 
 @kernel
@@ -72,10 +93,11 @@ def grow(
 ) -> tuple[Any, ...]:
     """Some steps, from and to the `front`: the states as they reach a pulse, with their bins.
 
+    The spans' `sweeps` are given only where the sum over a large phantom counts, and go on beyond these steps.
     `running` carries the strongest transverse state, the pressure of the cap, and whether the cap has kept states out.
     """
     row_start, row_count, couplings, lattice = pulses
-    residual, shift, free, relaxation = spans
+    residual, shift, free, relaxation, sweeps = spans
     table, gain, turns, node_turns = coefficients
     position, rates, offsets, shares = lanes
     relative, absolute, focus, dephasing, diffuses = scalars
@@ -110,6 +132,14 @@ def grow(
             magnitude[child], found = math.sqrt(total(energy)), children[child, 0]
             distance = centres[found, 0] ** 2 + centres[found, 1] ** 2 + centres[found, 2] ** 2
             returning = math.exp(-dephasing * abs(centres[found, 3])) / (1 + focus * distance)
+            if len(sweeps) and children[child, 3] and magnitude[child] > max(absolute, relative * peak):
+                k = (
+                    children[child, 1] * centres[found, 0],
+                    children[child, 1] * centres[found, 1],
+                    children[child, 1] * centres[found, 2],
+                )
+                seen = math.exp(-dephasing * abs(centres[found, 3])) * _nearness(sweeps, step, k)
+                returning = max(_BRANCHING * returning, seen) / _BRANCHING
             priority[child] = magnitude[child] * max(returning, _LEAST_PRIORITY)
             peak = max(peak, magnitude[child] * children[child, 3])
 

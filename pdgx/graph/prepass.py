@@ -70,10 +70,12 @@ def build_graph(
     grid: np.ndarray,
     limits: Limits,
     clock: Clock,
+    sweeps: np.ndarray | None = None,
 ) -> tuple[Graph, bool]:
     """The graph for at most 16 probes with weights `shares`, and whether the cap kept states out.
 
     States merge where `coordinate @ grid[0]` rounds to the same integers, and under a cap on the coarser grids too.
+    With `sweeps`, a cap keeps the transverse states that will be read near the centre of k-space.
     """
     real = coefficients.of(steps.variant[:1])[0].real.dtype
     values = np.zeros((RELAXED + 1, len(nodes) * BLOCK), real)
@@ -86,7 +88,7 @@ def build_graph(
         np.zeros(1, np.int64),
         np.ones(1),
     )
-    running = np.zeros(3)
+    running, sweeps = np.zeros(3), np.zeros((0, 0)) if sweeps is None else sweeps
     parts: dict[str, list[np.ndarray]] = {}
     lattice = operator.lattice[np.append(steps.variant, steps.variant[-1]) + 1]
     lanes = (
@@ -118,7 +120,7 @@ def build_graph(
         node_turns = np.exp(2j * np.pi * some.residual[:, :3] @ nodes.offsets.T).astype(table.dtype)
         *part, front = grow(
             (row_start, operator.row_count[some.variant + 1], couplings, lattice[first : first + size + 1]),
-            (some.residual, some.shift, some.free.table, some.relaxation),
+            (some.residual, some.shift, some.free.table, some.relaxation, sweeps[first:]),
             (padded(table, table.dtype), gain, transition_turns(some.phase, table.dtype), node_turns),
             lanes,
             grid,

@@ -32,6 +32,8 @@ SAME_MOMENT = 0.06
 """Moments this many cycles across the voxel apart count as one; their difference still acts as a phase."""
 PRUNING, FIRST_PRUNING = 0.35, 0.08
 """Edges and emissions, measured against the whole graph. The first pruning only makes further trials cheap."""
+STILL_PRUNED = 1.3
+"""A pruning stands on other steps or voxels while it errs by this many times as much there."""
 LEAST_PRUNING = 0.2
 """What pruning keeps of its share where a capped graph has spent most of the tolerance."""
 LONG_PRUNING, LONG_STEPS = 0.5, 1000

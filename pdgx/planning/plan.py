@@ -1,6 +1,7 @@
 """What a plan must serve, and what it holds."""
 
 import functools
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -77,6 +78,8 @@ class RegionPlan:
     kept: Kept | None
     ample: tuple[Limits, float] | None
     """See `Converged.ample`."""
+    serves: bool
+    """Whether its loops held on the whole scan."""
     correction: "RegionPlan | None" = None
     """Where intervals do not repeat: the plan of what frequency nodes add to this one's signal."""
     fits: dict[bytes, Any] | None = None
@@ -86,6 +89,11 @@ class RegionPlan:
     def emits(self) -> bool:
         """Whether there is anything to read."""
         return bool(self.graph.emits.any())
+
+    def errs_less_than(self, other: "RegionPlan") -> bool:
+        """With their corrections."""
+        own, others = (math.hypot(x.error, x.correction.error if x.correction else 0.0) for x in (self, other))
+        return own < others
 
     @functools.cached_property
     def seconds_per_voxel(self) -> float:

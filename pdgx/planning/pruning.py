@@ -15,7 +15,7 @@ _OWED_TO_EDGES = 2.5
 """An error this many times the target is put down to the edges alone."""
 _LITTLE_GAIN = 0.8
 """An attempt that fails although it kept this share of the edges is the last."""
-_UNSTABLE = 100
+UNSTABLE = 100
 """An error this many times the target means that the pruned graph amplifies."""
 
 
@@ -32,7 +32,7 @@ def prune(trials: Trials, full: Outcome, target: float) -> Outcome:
             return outcome
         if len(outcome.graph.parent) > _LITTLE_GAIN * len(graph.parent) and 2 * emits.sum() > graph.emits.sum():
             break
-        if not error < _UNSTABLE * target and len(by_state):
+        if not error < UNSTABLE * target and len(by_state):
             # A rotation with an edge missing can amplify over a long train; one with a whole state missing cannot.
             latent, edge_cut, by_state = np.repeat(by_state, np.diff(graph.edge_start)), _Cuts(by_state), by_state[:0]
         less = np.clip(0.4 * (target / error) ** 2.5, 0.01, 0.4) if np.isfinite(error) else 0.01

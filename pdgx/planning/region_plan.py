@@ -11,7 +11,6 @@ import numpy as np
 from pdgx.clock import Clock
 from pdgx.compute.backend import Backend
 from pdgx.compute.simd import WIDTH
-from pdgx.graph.loops import close_loops
 from pdgx.options import user_limits
 from pdgx.planning import budget as shares
 from pdgx.planning import cost
@@ -33,15 +32,15 @@ from pdgx.planning.refinement import (
     refine_pulses,
 )
 from pdgx.planning.trial import Outcome, Trials
+from pdgx.planning.whole_scan import close
 from pdgx.voxels.fitted_nodes import FittedNodes
 from pdgx.voxels.model import Voxels
 from pdgx.voxels.sampling import GOLDEN, draw_by_weight
 
 _COARSEST_TERM = 0.03
 """No term is read with a larger relative error."""
-_WEAKER, _STILL_PRUNED = 0.2, 1.3
-"""A kept plan serves signals down to this share of its own, and keeps its pruning while that errs by this times its
-share."""
+_WEAKER = 0.2
+"""A kept plan serves signals down to this share of its own."""
 _OUTGROWN = 3.0
 """Other pulses need a new plan if the kept pruning errs by this many times what is allowed."""
 
@@ -72,7 +71,7 @@ def plan_region(
     About `replayed` voxels will run the plan. The search for nodes starts just below those of a plan that this one is
     probably `like`. Gives None if the voxels move so differently that no probes can stand for them all.
     """
-    prepared, trials = first.prepared, first
+    prepared, trials, best = first.prepared, first, None
     for level in itertools.count(_first_level(prepared, use)):
         if level > _first_level(prepared, use):
             given = first.backend, first.operator, first.probes, first.shares, first.clock, use.each_voxel
@@ -83,8 +82,13 @@ def plan_region(
                 return None
             full = full.refined(full.outcome, missed)
         kept = Kept(level, full, chosen.graph) if use.reusable else None
-        if plan := _finish(trials, full, chosen, budget, kept, functools.partial(_thin, trials, voxels, replayed, use)):
+        plan = _finish(trials, full, chosen, budget, kept, functools.partial(_thin, trials, voxels, replayed, use))
+        if plan.serves and not (best and plan.limited_by):
             return plan
+        # A longer excerpt has room for fewer states in each step, so it need not be the better one.
+        best = plan if best is None or plan.errs_less_than(best) else best
+        if plan.serves:
+            return replace(best, limited_by=best.limited_by | plan.limited_by)
     raise AssertionError("the whole sequence has no loops to fail")
 
 
@@ -138,11 +142,11 @@ def recheck_region(
     if allowed < _WEAKER * plan.allowed or (allowed < 2 * full.error and not plan.limited_by):
         return None
     chosen = trials.rerun(full.outcome, plan.kept.pruned)
-    if chosen.distance(full.outcome) > _STILL_PRUNED * _pruning(trials) * allowed:
+    if chosen.distance(full.outcome) > shares.STILL_PRUNED * _pruning(trials) * allowed:
         chosen = prune(trials, full.outcome, _pruning(trials) * allowed)
     thin = functools.partial(_thin, trials, voxels, replayed, replace(use, reusable=not use.differentiable))
     checked = _finish(trials, full, chosen, budget, None, thin)
-    return checked and replace(checked, merge_grid=plan.merge_grid, fits=plan.fits)
+    return replace(checked, merge_grid=plan.merge_grid, fits=plan.fits) if checked.serves else None
 
 
 def _missed_by_others(trials: Trials, full: Converged, chosen: Outcome, voxels: Voxels, budget: Budget) -> float | None:
@@ -225,14 +229,12 @@ def _refine(trials: Trials, budget: Budget, like: RegionPlan | None, *, prunes: 
 
 def _finish(
     trials: Trials, full: Converged, chosen: Outcome, budget: Budget, kept: Kept | None, thin: Thinning
-) -> RegionPlan | None:
-    """The plan, with frequency nodes where intervals do not repeat; None if it does not serve the whole sequence."""
+) -> RegionPlan:
+    """The plan, with frequency nodes where intervals do not repeat."""
     if not trials.prepared.followed[3]:
         return _close(trials, full, chosen, budget, kept, thin)
     allowed, nodes = trials.allowed(budget, full.outcome), trials.prepared.first_nodes
     plan = None if trials.each_alike else _close(trials, full, chosen, budget, kept, thin)
-    if plan is None and not trials.each_alike:
-        return None
     if plan is not None and isinstance(plan.nodes, FittedNodes):
         nodes = plan.nodes.within(shares.ROUGH_NODES * allowed)
     rough = prune(trials, trials.run(chosen.graph, nodes, chosen.frequencies), shares.ROUGH * allowed)
@@ -247,29 +249,19 @@ def _finish(
         finer = refine_nodes(trials, finer, own)
         cheap = prune(trials, finer.outcome, _pruning(trials) * own.absolute)
     correction = _close(trials, finer, cheap, own, None, thin)
-    return correction and replace(plan, correction=replace(correction, scale=0.0))
+    return replace(plan, correction=replace(correction, scale=0.0), serves=plan.serves and correction.serves)
 
 
 def _close(
     trials: Trials, full: Converged, chosen: Outcome, budget: Budget, kept: Kept | None, thin: Thinning
-) -> RegionPlan | None:
-    """Close the chosen graph's loops, and add up its errors. Gives None if it does not serve the whole sequence."""
-    excerpt, grid, reference, graph = trials.excerpt, trials.merge_grid(full.fineness), full.outcome, chosen.graph
-    error, weight = chosen.distance(reference), excerpt.shares[graph.layer]
-    energy, unit_energy = chosen.observation.energy / weight, chosen.observation.exposure / weight
-    if excerpt.early:
-        graph, origin = close_loops(graph, excerpt.early, grid[0])
-        energy, unit_energy = energy[origin], unit_energy[origin]
-        finer = close_loops(reference.graph, excerpt.late, grid[0])[0]
-        reference = trials.run(finer, reference.nodes.finer(), reference.frequencies)
-        chosen = trials.rerun(chosen, graph)
-        error, on_excerpt = chosen.distance(reference), error
-        if not error <= max(shares.LOOPS * trials.allowed(budget, reference), _STILL_PRUNED * on_excerpt):
-            return None
+) -> RegionPlan:
+    """Close the chosen graph's loops, thin its nodes, and add up its errors."""
+    closed = close(trials, full, chosen, budget)
+    reference, graph, energy = closed.reference, closed.outcome.graph, closed.energy
     allowed, norm = trials.allowed(budget, reference), reference.observation.norm
     share = shares.FITTED_IF_MOVING if trials.prepared.moving else shares.FITTED_NODES
-    if (thinned := thin(chosen, share * allowed)) is not chosen:
-        chosen, error = thinned, thinned.distance(reference)
+    chosen = thin(closed.outcome, share * allowed) if closed.holds else closed.outcome
+    error = math.hypot(closed.error, chosen.distance(closed.outcome) if closed.holds else 0.0)
     emitting = float(graph.uses @ np.diff(graph.emitters[1]))
     accuracy = shares.READOUT * allowed / np.sqrt(emitting * energy + 1e-60)
     return RegionPlan(
@@ -277,7 +269,7 @@ def _close(
         graph=graph,
         nodes=chosen.nodes,
         frequencies=chosen.frequencies,
-        strength=np.sqrt(energy / (unit_energy + 1e-300)),
+        strength=np.sqrt(energy / (closed.unit_energy + 1e-300)),
         accuracy=np.clip(accuracy, shares.READOUT * budget.relative, _COARSEST_TERM),
         peak=full.outcome.graph.peak,
         norm=norm,
@@ -285,8 +277,9 @@ def _close(
         allowed=allowed,
         error=math.hypot(full.error, error, shares.PULSES * budget.relative * norm),
         limited_by=full.limited_by,
-        merge_grid=grid,
+        merge_grid=trials.merge_grid(full.fineness),
         kept=kept,
         fits=kept.fits if kept else None,
         ample=full.ample,
+        serves=closed.holds,
     )

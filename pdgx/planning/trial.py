@@ -101,8 +101,10 @@ class Trials:
     def build(self, limits: Limits) -> tuple[Graph, bool]:
         """A graph, and whether the cap kept states out."""
         nodes, grid = self.prepared.first_nodes, self.merge_grid(limits.fineness)
+        envelope = self.prepared.envelope
+        sweeps = None if envelope is None else envelope.sweeps(self.excerpt.steps, self.steps.shift)
         return build_graph(
-            self.steps, self.operator, self._first, self.probes, self.shares, nodes, grid, limits, self.clock
+            self.steps, self.operator, self._first, self.probes, self.shares, nodes, grid, limits, self.clock, sweeps
         )
 
     def run(self, graph: Graph, nodes: Nodes, frequencies: FrequencyNodes) -> Outcome:

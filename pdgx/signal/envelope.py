@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdgx.compute.backend import Backend
+from pdgx.graph.growth import CORE, RADIUS, REACHED, SWEEP_COLUMNS
+from pdgx.indexing import expand, ranges, starts_of
 from pdgx.signal.rows import TermSums
 from pdgx.signal.terms import B_VALUES, SCALE, TAU
 from pdgx.timeline.windows import Windows
@@ -22,6 +24,8 @@ _FURTHEST = 6.0
 """Cycles across the voxel's shortest edge. Beyond, the power falls as that of any object with sharp borders."""
 _COARSE, _FINE = 6, 128
 """Samples of a path at which the power is taken: for all terms, and for those that pass near the centre."""
+_CORE = 10.0
+"""The radius within which a phantom has most of its power, over that of the first shell."""
 _VOXELS, _TERMS = 1024, 2**12
 """At a time."""
 
@@ -48,6 +52,26 @@ class Envelope:
             some = near[first : first + _TERMS]
             power[some] = self._along(path[some], k[some], _FINE)[0]
         return np.sqrt(power)
+
+    def sweeps(self, steps: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        """Where some steps, with their (steps, 4) `shift`, read k-space, in the columns of `pdgx.graph.growth`."""
+        windows, table = self.windows, np.zeros((len(steps), SWEEP_COLUMNS))
+        table[:, REACHED : REACHED + 3], table[:, CORE] = (
+            np.cumsum(shift[:, :3], axis=0) - shift[:, :3],
+            _CORE * np.exp(self.log_radius[0]),
+        )
+        low, high = np.searchsorted(windows.step, steps), np.searchsorted(windows.step, steps, side="right")
+        read, own = high > low, ranges(low, high - low)
+        within = [0 * windows.path_end.moment, windows.path_mean.moment, windows.path_end.moment]
+        points = (windows.lead.moment[own, None] + np.stack(within, axis=1)[windows.path[own]]).reshape(-1, 3)
+        first, step = 3 * starts_of((high - low)[read])[:-1], expand(3 * (high - low)[read])[0]
+        away = points - points[first][step]
+        chord = away[np.lexsort((-np.sum(away**2, axis=1), step))[first]]
+        along = np.sum(away * chord[step], axis=1) / (np.sum(chord**2, axis=1)[step] + 1e-30)
+        aside = np.linalg.norm(away - along.clip(0, 1)[:, None] * chord[step], axis=1)
+        table[:, RADIUS] = -np.inf
+        table[read, :REACHED] = np.column_stack([points[first], chord, 2 * np.maximum.reduceat(aside, first)])
+        return table
 
     def _along(self, path: np.ndarray, k: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         used, path = np.unique(path, return_inverse=True)

@@ -12,7 +12,8 @@ from pdgx.engine.interpolation import Asking, Fit, Found, HeldOut, error_of, few
 from pdgx.engine.pieces import Division, Piece
 from pdgx.engine.reader import Reader
 from pdgx.engine.samples import Samples, draw_samples
-from pdgx.engine.skeleton import Group, direct_seconds, find_skeleton, may_pay, samples_wanted, transform_for
+from pdgx.engine.skeleton import direct_seconds, find_skeleton, may_pay, samples_wanted, transform_for
+from pdgx.engine.skeleton_fit import Group
 from pdgx.planning import cost
 from pdgx.planning.perturbation import even_out
 from pdgx.planning.probes import error_weights, short_t2

@@ -50,8 +50,8 @@ AT_THE_MOST = 0.9
 BASIS, BASIS_FOR_DERIVATIVES = 0.1, 0.03
 """The part of an interpolation's error for reducing the support to a basis. Derivatives need more of the support than
 the signal shows, even a step away."""
-SKELETON = 0.4
-"""Reading a few voxels in place of all, measured on held-out samples."""
+SKELETON, SKELETON_AT_THE_MOST = 0.4, 0.45
+"""Reading a few voxels in place of all, measured on held-out samples; and on held-out voxels too."""
 TRANSFORM = 0.1
 """The kernel and the rounding of k in the Fourier transform. It holds for every sample, so the mean is lower."""
 READOUT = 0.1

@@ -50,8 +50,9 @@ SAVED_BY_A_FIT, SPENT_ON_A_FIT = 0.6, 25
 """The share of a replay that fitted nodes usually save, and the voxels that are replayed to find them."""
 USUAL_SUPPORT = 200
 """Voxels that interpolation replays for a slice."""
-LARGE_TRIAL = 20_000
-"""A graph with more states is pruned a little before the nodes are refined."""
+LARGE_TRIAL = (20_000, 3_000)
+"""A graph with more states is pruned a little before the nodes are refined; the latter under large flip angles, which
+take many trials of nodes."""
 MORE_PROBES, MORE_PROBES_IF_ROUGH = 0.006, 0.08
 """What a trial on more probes may take."""
 CHEAP_DERIVATIVES = 12_000

@@ -21,7 +21,7 @@ from pdgx.planning.plan import Kept, PlanUse, RegionPlan
 from pdgx.planning.prepared import PreparedSequence
 from pdgx.planning.probes import choose_probes
 from pdgx.planning.pruning import prune
-from pdgx.planning.pulses import choose_operator
+from pdgx.planning.pulses import choose_operator, tip_of
 from pdgx.planning.refinement import (
     Converged,
     capped_graph,
@@ -209,9 +209,11 @@ def _converge(
 
 def _refine(trials: Trials, budget: Budget, like: RegionPlan | None, *, prunes: bool) -> tuple[Trials, Converged]:
     full = refine_graph(trials, budget, like.ample if like and not trials.prepared.pulse_table.drift else None)
-    if prunes and (
-        len(full.outcome.graph.transverse) > cost.LARGE_TRIAL or trials.excerpt.early or trials.prepared.moving
-    ):
+    states, table = len(full.outcome.graph.transverse), trials.prepared.pulse_table
+    sharpens = len(full.outcome.nodes) > 2 and any(
+        tip_of(table, i, trials.probes) >= 1 for i in range(len(table.signatures))
+    )
+    if prunes and (states > cost.LARGE_TRIAL[sharpens] or trials.excerpt.early or trials.prepared.moving):
         lighter = prune(
             trials, full.outcome, shares.FIRST_PRUNING * max(trials.allowed(budget, full.outcome), full.error)
         )

@@ -27,9 +27,9 @@ _WANTED, _LARGEST_DROP = 0.1, 100
 """The next threshold aims at this share of the allowed error for one state, but falls by no more than this factor."""
 _CAPPED_ORDER = 0.8
 """The error of a capped graph falls at best as this power of the cap."""
-_COUNTLESS = 2.5
-"""Where moments turn and the changes do not fall, the pathways beyond a cap add up to this many times the last one,
-as measured against spins."""
+_COUNTLESS = 1.5, 2.5
+"""Where moments turn, the pathways beyond a cap add up to so many times the last change, as measured against spins:
+if the changes fall fast, and if they do not fall at all."""
 _THREE_LEVELS = 12
 """The first cap is at least this far below the last, so that three graphs show how fast they converge."""
 _FAR_OFF = 10
@@ -117,7 +117,7 @@ def refine_graph(trials: Trials, budget: Budget, ample: tuple[Limits, float] | N
             break
     if capped and prepared.envelope is not None:  # pathways add in energy, and each level is taken to add this less
         ratio = min(change / (before + 1e-300), 0.99)
-        error *= float(np.clip(ratio / math.sqrt(1 - ratio**2), 1.0, _COUNTLESS))
+        error *= float(np.clip(ratio / math.sqrt(1 - ratio**2), *_COUNTLESS))
     limited = {"max_states" if ceiling < affordable else "max_memory"} if capped else set()
     ample = None if capped or error > shares.GRAPH * allowed else (between, error / allowed)
     return Converged(fine, error, limits.fineness, frozenset(limited), ample)

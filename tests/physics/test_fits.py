@@ -115,6 +115,5 @@ def test_a_cap_keeps_the_pathways_that_will_pass_the_centre(monkeypatch):
     ahead = pdgx.simulate(sequence, phantom, rf_model="hard")
     monkeypatch.setattr("pdgx.signal.envelope.Envelope.sweeps", lambda *_: None)
     blind = pdgx.simulate(sequence, phantom, rf_model="hard")
-    print(error(ahead.signal, expected), error(blind.signal, expected), ahead.report.error_estimate)
-    assert error(ahead.signal, expected) < 0.7 * error(blind.signal, expected)
+    assert error(ahead.signal, expected) < 0.5 * error(blind.signal, expected)
     assert_honest(ahead, expected, 1e-2)

@@ -34,6 +34,8 @@ _MOST_SUPPORT = 1 / 4
 """Of a group's voxels."""
 _WORTH_A_SPLIT = 2.5
 """A group is split by T2 if its usual support would leave this many times the allowed error."""
+_DEAR_READOUT = 2.0
+"""In replays of a voxel."""
 _TOO_VARIED = 20.0
 """From this many times on, a moving group is replayed whole, since its amplitudes vary from place to place."""
 
@@ -145,6 +147,10 @@ class _Divider:
         Long T2 may keep the whole from being interpolated.
         """
         reader, voxels = self._reader, self.voxels if len(index) == len(self.voxels) else self.voxels[index]
+        # A moving group that no kernel follows is seldom smooth in parts, so only a dear readout repays a try.
+        tries_again = (
+            not reader.prepared.moving or direct_seconds(reader) > _DEAR_READOUT * reader.plan.seconds_per_voxel
+        )
         if _pays(reader, len(index), self._fewest) or (self.transform and len(index) > self._fewest):
             short = short_t2(voxels.r2, reader.prepared.slowest_rate)
             splits = short.sum() >= len(index) / 2 and reader.plan.seconds_per_voxel > cost.DEAR_VOXEL
@@ -156,14 +162,14 @@ class _Divider:
                 found := (yield from self._interpolate(index, voxels, hopeless))
             ):
                 return [found]
-            if splits and not reader.prepared.moving:
+            if splits and tries_again:
                 return (yield from self.divide(index[short])) + (yield from self.divide(index[~short]))
         # Voxels that are all replayed can still be read through the skeleton, for the price of replaying it again.
         fits = len(index) * len(self.whole.sums.emission) * reader.job.host.itemsize < reader.memory
         if (
             self.transform
             and fits
-            and not (reader.prepared.moving and len(index) > self._fewest)  # too varied for a skeleton as well
+            and (tries_again or len(index) <= self._fewest)
             and reader.plan.seconds_per_voxel < max(direct_seconds(reader), cost.WORTH_INTERPOLATING / len(index))
         ):
             return [Group(index, None, (yield self.whole, voxels), 0.0)]

@@ -109,13 +109,14 @@ def find_skeleton(
         return size < len(index) / 2 and _pays(reader, transform, len(index), size, 0.0)
 
     share = _FIT_SHARE
-    for _ in range(_TRIES):
+    for attempt in range(_TRIES):
         fit.widen_pool()
         if not fit.choose(share * allowed, pays):
             break
-        if (error := fit.solve()) > allowed:
+        most = budget.SKELETON_AT_THE_MOST * reader.plan.allowed  # for the last try, or all voxels would be read
+        if (error := fit.solve()) > (most if attempt == _TRIES - 1 else allowed):
             share *= _FINER
-        elif (error := error * max(fit.beyond_the_pool(), 1.0)) <= budget.SKELETON_AT_THE_MOST * reader.plan.allowed:
+        elif (error := error * max(fit.beyond_the_pool(), 1.0)) <= most:
             own = replace(
                 fit.placed(fit.chosen), weight=np.ones((len(reader.job.host_voxels.weight), len(fit.chosen)), complex)
             )

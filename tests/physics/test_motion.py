@@ -121,6 +121,16 @@ def test_a_bank_serves_the_pulses_between_jerks():
     assert error(result.signal, bloch_signal(sequence, few, rf_relaxation=False)) <= 1e-3
 
 
+def test_a_nodding_head_is_interpolated_and_read_through_a_skeleton():
+    series = sequences.epi(matrix=32, tr=0.3, slice_thickness=4e-3, slice_positions=[-2e-3, 3e-3], repetitions=10)
+    head = pdgx.head_phantom(64).replace(
+        motion=Motion([0, 1, 3], rotation=2e-3 * np.array([[1, 2, 0], [2, 0, 1], [0, 1, 2]]))
+    )
+    result = pdgx.simulate(series, head)
+    assert 0 < result.report.sizes["skeleton_voxels"] < result.report.sizes["replayed_voxels"] < len(head) / 2
+    assert error(result.signal, pdgx.simulate(series, head, interpolate=False).signal) <= 1e-3
+
+
 def test_parts_move_differently():
     assert_meets_both_tolerances(FLASH, pair(wander(0.04)).combine(pair(wander(0.04, own=True, seed=1)), pair(None)))
 

@@ -113,8 +113,11 @@ def find_skeleton(
         fit.widen_pool()
         if not fit.choose(share * allowed, pays):
             break
-        most = budget.SKELETON_AT_THE_MOST * reader.plan.allowed  # for the last try, or all voxels would be read
-        if (error := fit.solve()) > (most if attempt == _TRIES - 1 else allowed):
+        most, last = budget.SKELETON_AT_THE_MOST * reader.plan.allowed, attempt == _TRIES - 1 and not reader.varied
+        if last:  # the alternative is to read every voxel, so it gets what the plan and the interpolation leave
+            spent = reader.plan.error**2 + max(each.error for each in groups) ** 2
+            most = math.sqrt(max((budget.AT_THE_MOST * reader.plan.allowed) ** 2 - spent, most**2))
+        if (error := fit.solve()) > (most if last else allowed):
             share *= _FINER
         elif (error := error * max(fit.beyond_the_pool(), 1.0)) <= most:
             own = replace(

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from pdgx.engine.features import smooth_groups
-from pdgx.engine.interpolation import Asking, Fit, Found, HeldOut, error_of, fewer, interpolate, most_error
+from pdgx.engine.interpolation import Asking, Fit, Found, fewer, interpolate, most_error
+from pdgx.engine.kernel_fits import HeldOut, error_of
 from pdgx.engine.pieces import Division, Piece
 from pdgx.engine.reader import Reader
 from pdgx.engine.samples import Samples, draw_samples

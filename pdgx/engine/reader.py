@@ -55,11 +55,11 @@ class Reader:
         self.memory = min(_ROUND_BYTES, _ROUND_SHARE * job.options.max_memory)
         self._spectra = min(_SPECTRA_BYTES + _SPECTRA_PER_VOXEL * len(voxels), _SPECTRA_SHARE * job.options.max_memory)
 
-    def batches_of(self, read: np.ndarray | None) -> Batches:
+    def batches_of(self, read: np.ndarray | None, voxels: int = 1) -> Batches:
         """The batches in which some marked steps are read, or all."""
         prepared, plan, elements = self.prepared, self.plan, len(self.job.host_voxels.diffusion)
         live = replace(prepared.steps, phase=prepared.present_pulses.phase)
-        return Batches(plan.graph, live, prepared.views, plan.operator, plan.frequencies.delays, elements, read)
+        return Batches(plan.graph, live, prepared.views, plan.operator, plan.frequencies.delays, elements, read, voxels)
 
     def on_host(self) -> "Reader":
         """The reader that fits, which is the same whatever back end runs, so that all of them share one fit."""
@@ -187,10 +187,11 @@ class Reader:
                     signal[step[0].samples, :] += functools.reduce(add, parts)
 
         # Only a replay needs the batches in order, so where no chunk has its own, several batches are read at once.
-        steps = ((batch, replay and replay.advance(batch)) for batch in job.clock.paced(self.batches, repeats))
+        batches = self.batches if starts[-1] <= _JOINED // 2 else self.batches_of(None, starts[-1])
+        steps = ((batch, replay and replay.advance(batch)) for batch in job.clock.paced(batches, repeats))
         with job.clock.side_by_side():
             for _ in (map if any(chunk.replay for chunk in chunks) else backend.map)(read, steps):
-                job.clock.advance(progress / len(self.batches))
+                job.clock.advance(progress / len(batches))
 
     def _chunks_of(self, pieces: list[Piece], columns: dict[Voxels, slice]) -> list["_Chunk"]:
         """How a piece or some skeletons are read, if their bases have some `columns` of the shared replay."""

@@ -61,6 +61,8 @@ WORTH_A_BANK = 30_000
 """Lanes that a pulse is solved for."""
 SMALL_GRAPH = 2_000_000
 """Edges. Regions are planned side by side while their graphs stay below it, which bounds the memory."""
+SMALL_REGION = 30_000
+"""Voxels. The parts of a smaller region run side by side, for the same reason."""
 COSTLY_STATES = 1_200_000
 """At the default tolerance, a graph that converges too slowly is not grown beyond this many states."""
 COSTLY_SPINS = 15.0

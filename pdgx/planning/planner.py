@@ -121,7 +121,8 @@ def plan_regions(
             if own is None:
                 trials = first_trials(prepared, job.host, voxels, use, job.clock)
                 short = short_t2(values.r2[index], prepared.slowest_rate)
-                if kept is None and (allowed := _allowed_if_split(trials, short, replayed, budget, use)):
+                may_split = kept is None and (like is None or replayed > cost.USUAL_SUPPORT)
+                if may_split and (allowed := _allowed_if_split(trials, short, replayed, budget, use)):
                     relative = whole.relative * (1.0 if use.each_voxel else shares.SPLIT)
                     parts, whole = [~short, short], Budget(relative, allowed * math.sqrt(stake))
                 elif (own := plan_region(trials, voxels, replayed, budget, use, like)) is None:
@@ -140,7 +141,9 @@ def plan_regions(
 
     def finish(planned: Callable[[], tuple[list[Region], float]]) -> tuple[list[tuple[Region, Done]], float]:
         regions, energy = planned()
-        return [(region, then(region)) for region in regions], energy
+        light = sum(len(region.index) for region in regions) < cost.SMALL_REGION and not use.differentiable
+        with job.clock.side_by_side():
+            return list(zip(regions, (job.host.map if light else map)(then, regions), strict=True)), energy
 
     if not indices:
         return

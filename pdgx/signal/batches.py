@@ -23,6 +23,8 @@ from pdgx.voxels.sampling import GOLDEN
 
 _MOST_TERMS, _MOST_SLOTS, _MOST_EDGES = 2**15, 2**21, 2**20
 """Of a batch. A slot is one sample of one distinct k. The edges keep a call of the replay short."""
+_MOST_AMPLITUDES = 2**22
+"""Terms times the `voxels` whose amplitudes are all held at once."""
 _MOST_STEPS, MOST_SOLVED = 2048, 144
 """Steps of a batch; the latter where each batch has its own table of coefficients, which 128 lines and their
 preparation still share."""
@@ -111,6 +113,7 @@ class Batches(Sequence[Batch]):
         delays: np.ndarray,
         elements: int,
         read: np.ndarray | None = None,
+        voxels: int = 1,
     ) -> None:
         self.graph, self._steps, self._views, self._delays, self._elements = graph, steps, views, delays, elements
         (emitters, emitter_start), layer, windows = graph.emitters, graph.schedule, views.windows
@@ -124,8 +127,9 @@ class Batches(Sequence[Batch]):
         self.terms_per_row = max(float(terms.sum() * windows.samples / max(slots.sum() * len(windows), 1)), 1.0)
         self.step_terms, self.samples = terms, windows.samples
         self.terms, self.slots = int(terms.sum()), float(slots.sum())
-        self.most_terms = min(self.terms, _MOST_TERMS + int(terms.max()))
-        load = [terms / _MOST_TERMS, slots / _MOST_SLOTS, graph.layer_edges[layer] / _MOST_EDGES]
+        most = min(_MOST_TERMS, max(_MOST_AMPLITUDES // voxels, _MOST_TERMS // 8, 1))
+        self.most_terms = min(self.terms, most + int(terms.max()))
+        load = [terms / most, slots / _MOST_SLOTS, graph.layer_edges[layer] / _MOST_EDGES]
         load = np.maximum(np.max(load, axis=0), 1 / (_MOST_STEPS if operator.keeps_table else MOST_SOLVED))
         load = load[: np.flatnonzero(terms).max(initial=-1) + 1]
         number = np.floor(starts_of(np.ceil(load * 2**20).astype(np.int64))[:-1] / 2**20)

@@ -34,7 +34,7 @@ def padded(rows: Any, dtype: Any = np.float64) -> np.ndarray:
     """A C-contiguous array of `rows` whose last axis is filled with zeros up to a multiple of WIDTH."""
     rows = np.asarray(rows, dtype)
     if rows.shape[-1] % WIDTH == 0:
-        return np.require(rows, requirements=["C", "W"])
+        return rows if rows.flags.c_contiguous and rows.flags.writeable else np.array(rows, order="C")
     out = np.zeros((*rows.shape[:-1], rows.shape[-1] + -rows.shape[-1] % WIDTH), dtype)
     out[..., : rows.shape[-1]] = rows
     return out

@@ -86,6 +86,29 @@ def first_outcome(trials: Trials, budget: Budget) -> Outcome:
     return trials.tried.setdefault(limits, tried(trials, limits))[0]
 
 
+def settled_at_once(trials: Trials, budget: Budget) -> Converged | None:
+    """The second graph, if with more nodes too it changes the first outcome no more than those alone may.
+
+    One trial then stands for two. Its signal is that of the finer nodes, and the nodes are the first.
+    """
+    limits, coarse = _first_limits(trials, budget), first_outcome(trials, budget)
+    between, finer = _next_limits(trials, budget, limits, coarse, _caps(trials)[0])
+    graph, capped = trials.build(finer)
+    fine = None if capped else trials.run(graph, coarse.nodes.finer(), coarse.frequencies)
+    if fine is None or not (share := fine.distance(coarse) / trials.allowed(budget, fine)) <= shares.NODES:
+        trials.tried[finer] = trials.run(graph, coarse.nodes, coarse.frequencies), capped
+        return None
+    return Converged(replace(fine, nodes=coarse.nodes), fine.distance(coarse), finer.fineness, ample=(between, share))
+
+
+def _next_limits(trials: Trials, budget: Budget, limits: Limits, last: Outcome, ceiling: int) -> tuple[Limits, Limits]:
+    """The limits after those of the `last` outcome; and before them, the same with a threshold that lies between."""
+    faint = math.sqrt(trials.prepared.windows.samples) * max(last.graph.peak, 1e-30)
+    wanted = _WANTED * trials.allowed(budget, last) / faint
+    relative = max(min(limits.finer().relative, wanted), limits.relative / _LARGEST_DROP)
+    return limits.finer(math.sqrt(relative * limits.relative), ceiling), limits.finer(relative, ceiling)
+
+
 def refine_graph(trials: Trials, budget: Budget, ample: tuple[Limits, float] | None = None) -> Converged:
     """A graph whose signal is well within the allowed error, unless a cap forbids.
 
@@ -97,12 +120,9 @@ def refine_graph(trials: Trials, budget: Budget, ample: tuple[Limits, float] | N
             return Converged(outcome, ample[1] * trials.allowed(budget, outcome), ample[0].fineness, ample=ample)
         del outcome
     prepared, (ceiling, affordable, costly), limits = trials.prepared, _caps(trials), _first_limits(trials, budget)
-    fine, change, samples = tried(trials, limits)[0], 0.0, prepared.windows.samples
+    fine, change = tried(trials, limits)[0], 0.0
     for _ in range(1, MOST_LEVELS):
-        wanted = _WANTED * trials.allowed(budget, fine) / (math.sqrt(samples) * max(fine.graph.peak, 1e-30))
-        relative = max(min(limits.finer().relative, wanted), limits.relative / _LARGEST_DROP)
-        between = limits.finer(math.sqrt(relative * limits.relative), ceiling)
-        limits, coarse = limits.finer(relative, ceiling), fine.observation
+        (between, limits), coarse = _next_limits(trials, budget, limits, fine, ceiling), fine.observation
         del fine  # two graphs need not be held at once
         fine, capped = tried(trials, limits)
         change, before, allowed = fine.observation.distance(coarse), change, trials.allowed(budget, fine)
@@ -188,9 +208,9 @@ def refine_frequencies(trials: Trials, rough: Outcome, target: float, *, correct
     return outcome, math.hypot(*changes)
 
 
-def refine_pulses(trials: Trials, full: Converged, budget: Budget) -> tuple[Trials, Converged]:
-    """Time steps are first judged against the flip angles. Where the signal is far weaker, judge them against it."""
-    prepared, outcome, change = trials.prepared, full.outcome, 0.0
+def too_weak_for_its_pulses(trials: Trials, full: Converged, budget: Budget) -> bool:
+    """Time steps are first judged against the flip angles. Gives whether the signal is far weaker than those."""
+    prepared, outcome = trials.prepared, full.outcome
     tips = [tip_of(prepared.pulse_table, each, trials.probes) for each in range(len(trials.operator.time_steps))]
     energy, allowed = (
         np.sum(np.abs(outcome.observation.signal) ** 2, axis=1, dtype=float),
@@ -200,8 +220,14 @@ def refine_pulses(trials: Trials, full: Converged, budget: Budget) -> tuple[Tria
     spent = (
         shares.PULSES * prepared.options.tolerance * max(tips, default=0.0) * math.sqrt(lit * prepared.windows.samples)
     )
-    if prepared.model.instant or allowed >= min(spent, 2 * shares.PULSES * outcome.observation.norm):
+    return not prepared.model.instant and allowed < min(spent, 2 * shares.PULSES * outcome.observation.norm)
+
+
+def refine_pulses(trials: Trials, full: Converged, budget: Budget) -> tuple[Trials, Converged]:
+    """Judge the time steps against the signal, where that is too weak for the first choice."""
+    if not too_weak_for_its_pulses(trials, full, budget):
         return trials, full
+    outcome, change = full.outcome, 0.0
     while max(trials.operator.time_steps) < _MOST_TIME_STEPS:
         halved = tuple(2 * each for each in trials.operator.time_steps)
         finer = trials.with_operator(replace(trials.operator, time_steps=halved, banks={}, single=frozenset()))

@@ -30,6 +30,8 @@ from pdgx.planning.refinement import (
     refine_graph,
     refine_nodes,
     refine_pulses,
+    settled_at_once,
+    too_weak_for_its_pulses,
 )
 from pdgx.planning.trial import Outcome, Trials
 from pdgx.planning.whole_scan import close
@@ -41,6 +43,8 @@ _COARSEST_TERM = 0.03
 """No term is read with a larger relative error."""
 _WEAKER = 0.2
 """A kept plan serves signals down to this share of its own."""
+_GENTLE = 0.3
+"""Up to this tip, about 25°, the first graph and the first nodes usually both do."""
 _OUTGROWN = 3.0
 """Other pulses need a new plan if the kept pruning errs by this many times what is allowed."""
 
@@ -208,11 +212,17 @@ def _converge(
 
 
 def _refine(trials: Trials, budget: Budget, like: RegionPlan | None, *, prunes: bool) -> tuple[Trials, Converged]:
-    full = refine_graph(trials, budget, like.ample if like and not trials.prepared.pulse_table.drift else None)
-    states, table = len(full.outcome.graph.transverse), trials.prepared.pulse_table
-    sharpens = len(full.outcome.nodes) > 2 and any(
-        tip_of(table, i, trials.probes) >= 1 for i in range(len(table.signatures))
-    )
+    prepared, counts, table = trials.prepared, trials.prepared.first_nodes.counts, trials.prepared.pulse_table
+    tip = max((tip_of(table, each, trials.probes) for each in range(len(table.signatures))), default=0.0)
+    plain = len(counts) == 1 and like is None and not (prepared.moving or prepared.envelope or trials.excerpt.early)
+    if plain and tip < _GENTLE and len(trials.steps) < shares.LONG_STEPS and (full := settled_at_once(trials, budget)):
+        # A trial of finer pulses must be compared with a run on the same nodes.
+        same = (
+            replace(full, outcome=trials.rerun(full.outcome)) if too_weak_for_its_pulses(trials, full, budget) else full
+        )
+        return refine_pulses(trials, same, budget)
+    full = refine_graph(trials, budget, like.ample if like and not table.drift else None)
+    states, sharpens = len(full.outcome.graph.transverse), len(full.outcome.nodes) > 2 and tip >= 1
     if prunes and (states > cost.LARGE_TRIAL[sharpens] or trials.excerpt.early or trials.prepared.moving):
         lighter = prune(
             trials, full.outcome, shares.FIRST_PRUNING * max(trials.allowed(budget, full.outcome), full.error)

@@ -131,7 +131,7 @@ class Splitter:
             part = Part(None, np.concatenate([x.index for x in shares]), division.replayed, division.error, sizes)
             plan = self._cluster.send(replace(region.plan, kept=None))
             for piece in shares:
-                sent = replace(piece, index=piece.index[:0])
+                sent = replace(piece, index=piece.index[:0], amplitudes=None)
                 yield (region, part, 1 / len(shares)), (setting, plan, sent, job.host_voxels[piece.index])
 
 

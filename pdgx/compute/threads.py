@@ -46,11 +46,12 @@ def ordered_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterato
     Each call sees the caller's context. Where there are items enough for all threads, maps within it stay serial.
     """
     workers, items = thread_count(), iter(items)
-    ahead = list(itertools.islice(items, _PLENTY * workers))
-    if workers == 1 or len(ahead) <= 1:
-        yield from map(function, itertools.chain(ahead, items))
+    ahead = collections.deque(itertools.islice(items, _PLENTY * workers))
+    count, items = len(ahead), itertools.chain((ahead.popleft() for _ in range(len(ahead))), items)
+    if workers == 1 or count <= 1:
+        yield from map(function, items)
         return
-    stop, plenty = threading.Event(), len(ahead) == _PLENTY * workers
+    stop, plenty = threading.Event(), count == _PLENTY * workers
 
     def call(item: Any) -> Any:
         _SINGLE.set(plenty)
@@ -60,7 +61,7 @@ def ordered_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterato
     waiting: collections.deque[Future[Any]] = collections.deque()
     with ThreadPoolExecutor(workers) as pool:
         try:
-            for item in itertools.chain(ahead, items):
+            for item in items:
                 waiting.append(pool.submit(copy_context().run, call, item))
                 if len(waiting) > _PLENTY * workers:
                     yield waiting.popleft().result()

@@ -61,7 +61,9 @@ def divide_region(reader: Reader, index: np.ndarray) -> Division:
     rest = np.ones(len(index), bool)
     for piece in pieces:
         rest[piece.index] = False
-    pieces = [replace(piece, index=index[piece.index]) for piece in pieces] + reader.plain_pieces(index[rest])
+    reused = divider.whole.complete and divider.whole.reader is reader
+    pieces = [replace(x, index=index[x.index], amplitudes=x.amplitudes if reused else None) for x in pieces]
+    pieces += reader.plain_pieces(index[rest])
     return Division(pieces, min(divider.replayed + int(rest.sum()), len(index)), error)
 
 
@@ -138,7 +140,11 @@ class _Divider:
         pieces = []
         with job.clock.side_by_side():
             for layer, found in zip(layers.values(), job.host.map(skeleton, layers.values()), strict=True):
-                pieces += [found[0]] if found else [Piece(x.index, x.interpolant) for x in layer if x.interpolant]
+                pieces += (
+                    [found[0]]
+                    if found
+                    else [Piece(x.index, x.interpolant, None, x.amplitudes) for x in layer if x.interpolant]
+                )
                 errors += [(found[0].index, found[1])] if found else []
         return pieces, errors
 

@@ -89,6 +89,8 @@ class Piece:
     index: np.ndarray
     interpolant: Interpolant | None = None
     skeleton: Skeleton | None = None
+    amplitudes: np.ndarray | None = None
+    """(emissions, basis) in the whole scan, if the fit has replayed them all on the back end that reads."""
 
     @property
     def basis(self) -> Voxels | None:

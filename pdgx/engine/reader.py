@@ -162,12 +162,9 @@ class Reader:
         """Add some pieces to the signal; where each voxel has its own, from a `column` on."""
         job, backend = self.job, self.job.backend
         # The bases are small, so they are replayed together, and each only once.
-        bases = list(dict.fromkeys(piece.basis for piece in pieces if piece.basis))
+        bases = {piece.basis: piece.amplitudes for piece in pieces if piece.basis}
         starts = starts_of(np.array(list(map(len, bases)), int)).tolist()
         columns = {basis: slice(starts[number], starts[number + 1]) for number, basis in enumerate(bases)}
-        replay = (
-            self.replayer.start(functools.reduce(Voxels.joined, bases).on(backend), self.plan.graph) if bases else None
-        )
         with job.clock.side_by_side():
             made = backend.map(lambda some: self._chunks_of(some, columns), _read_together(pieces))
             chunks = [chunk for some in made for chunk in some]
@@ -188,10 +185,23 @@ class Reader:
 
         # Only a replay needs the batches in order, so where no chunk has its own, several batches are read at once.
         batches = self.batches if starts[-1] <= _JOINED // 2 else self.batches_of(None, starts[-1])
-        steps = ((batch, replay and replay.advance(batch)) for batch in job.clock.paced(batches, repeats))
+        steps = self._with_bases(job.clock.paced(batches, repeats), bases)
         with job.clock.side_by_side():
             for _ in (map if any(chunk.replay for chunk in chunks) else backend.map)(read, steps):
                 job.clock.advance(progress / len(batches))
+
+    def _with_bases(
+        self, batches: Iterator[Batch], bases: dict[Voxels, np.ndarray | None]
+    ) -> Iterator[tuple[Batch, Array]]:
+        """Each batch with the amplitudes of some bases, side by side: those that are known, or by a replay."""
+        known, done = [each for each in bases.values() if each is not None], 0
+        if len(known) < len(bases):
+            replay = self.replayer.start(functools.reduce(Voxels.joined, bases).on(self.job.backend), self.plan.graph)
+            yield from ((batch, replay.advance(batch)) for batch in batches)
+            return
+        for batch in batches:
+            rows = slice(done, done := done + len(batch.waves.step) * len(self.plan.frequencies.delays))
+            yield batch, np.hstack([each[rows] for each in known]) if known else None
 
     def _chunks_of(self, pieces: list[Piece], columns: dict[Voxels, slice]) -> list["_Chunk"]:
         """How a piece or some skeletons are read, if their bases have some `columns` of the shared replay."""

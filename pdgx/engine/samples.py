@@ -24,6 +24,8 @@ _FEWEST, _MOST_TERMS = 288, 2**16
 """Samples are cut down, but not below the first, where their terms would be more than the second."""
 _SAMPLES_PER_STEP, _SAMPLES_PER_WINDOW = 2, 3
 """Where there are more steps or windows than that takes, only some are read."""
+_FEW_EMISSIONS = 2**13
+"""Up to so many are all replayed, whichever the samples need."""
 _EARLY_SHARE, _UNIQUE_SHARE = 0.3, 0.2
 """The approach to a steady state is short but varied, so this share of the samples is spread evenly over the logarithm
 of the step's number; and this one over the graph's layers, most of which are run only once."""
@@ -47,6 +49,8 @@ class Samples:
     perturbed: list[Batch] | None = None
     """For derivatives: the batches with the phases that the plan was made for. Every second sample then reads further
     emissions, those of a replay a step away, so that what holds for the samples holds for their derivatives."""
+    complete: bool = False
+    """Whether the batches have all emissions of the scan, so that a voxel which ran them need not be replayed again."""
 
     def __len__(self) -> int:
         return len(self.sums)
@@ -114,6 +118,8 @@ def draw_samples(reader: Reader, periods: Periods | None, wanted: int, batches: 
     density = np.sum([share * each / each.sum() for share, each in shares], axis=0)
     chance = np.minimum(count / _SAMPLES_PER_STEP * density, 1.0) if batches.terms > _MOST_TERMS else 1.0 * read
     chosen = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0
+    few = batches.graph.uses @ np.diff(batches.graph.emitters[1]) * delays <= _FEW_EMISSIONS
+    complete = bool(few and batches is reader.batches and batches.terms <= _MOST_TERMS and not reader.varied)
     batches = batches if np.array_equal(chosen, read) else reader.batches_of(chosen)
     density, gain = chosen * density / chance.clip(1e-30), 1 / np.sqrt(chance.clip(1e-30))
     lighter, drawn, emissions, labels, used = [], [], [], [], 0
@@ -133,7 +139,8 @@ def draw_samples(reader: Reader, periods: Periods | None, wanted: int, batches: 
             (batch.thinned(share), gains / share**0.5) if reader.prepared.moving and share < 1 else (batch, gains)
         )
         sums, more = _draw(reader.rows(some, periods), periods, strength, favour, gains, own, random)
-        needed, place = np.unique(sums.emission // delays, return_inverse=True)
+        needed = np.arange(len(step)) if complete else np.unique(sums.emission // delays)
+        place = np.searchsorted(needed, sums.emission // delays)
         drawn.append(sums)
         emissions.append((used + place) * delays + sums.emission % delays)
         lighter.append(batch.only(needed))
@@ -145,7 +152,7 @@ def draw_samples(reader: Reader, periods: Periods | None, wanted: int, batches: 
     table = np.concatenate([each.table for each in drawn])[chosen]
     sums = TermSums(starts_of(counts[order]), np.concatenate(emissions)[chosen], table)
     if reader.varied <= _ONLY_READ:
-        return Samples(reader, lighter, sums, np.concatenate(labels), periods, energy)
+        return Samples(reader, lighter, sums, np.concatenate(labels), periods, energy, complete=complete)
     sums.emission[:] += used * delays * (expand(counts[order])[0] % 2)
     moved = [x.with_steps(reader.prepared.steps[slice(*own)]) for x, own in zip(lighter, batches.bounds, strict=True)]
     return Samples(reader, lighter, sums, np.concatenate(2 * labels), periods, energy, moved)

@@ -123,7 +123,7 @@ def find_skeleton(
             own = replace(
                 fit.placed(fit.chosen), weight=np.ones((len(reader.job.host_voxels.weight), len(fit.chosen)), complex)
             )
-            return Piece(
-                index, skeleton=Skeleton(own, *fit.basis(), fit.maps(), replace(transform, lattice=lattice))
-            ), error
+            basis, mixture, amplitudes = fit.basis()
+            skeleton = Skeleton(own, basis, mixture, fit.maps(), replace(transform, lattice=lattice))
+            return Piece(index, None, skeleton, amplitudes), error
     return None

@@ -97,15 +97,17 @@ class SkeletonFit:
         ]
         return samples.signals(amplitudes[0] if len(amplitudes) == 1 else np.hstack(amplitudes), self.placed(index))
 
-    def basis(self) -> tuple[Voxels, np.ndarray]:
-        """The voxels to replay for the skeleton, and the mixture that gives its amplitudes."""
+    def basis(self) -> tuple[Voxels, np.ndarray, np.ndarray]:
+        """The voxels to replay for the skeleton, the mixture that gives its amplitudes, and those voxels' own."""
         host, chosen, bases, blocks, done = self.samples.reader.job.host, self.chosen, [], [], 0
+        amplitudes = []
         for group, own in self._by_group(chosen):
+            amplitudes.append(group.amplitudes if group.interpolant else group.amplitudes[:, own])
             bases.append(group.interpolant.basis if group.interpolant else self._region[group.index[own]])
             block = group.interpolant[own].mixture(host) if group.interpolant else np.eye(len(own))
             blocks.append(np.pad(block, ((0, 0), (done, len(chosen) - done - len(own)))))
             done += len(own)
-        return functools.reduce(Voxels.joined, bases), np.vstack(blocks)
+        return functools.reduce(Voxels.joined, bases), np.vstack(blocks), np.hstack(amplitudes)
 
     def _each(
         self, rows: np.ndarray, index: np.ndarray, then: Callable[[np.ndarray], np.ndarray]

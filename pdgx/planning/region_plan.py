@@ -231,6 +231,8 @@ def _refine(trials: Trials, budget: Budget, like: RegionPlan | None, *, prunes: 
     trials, full = refine_pulses(trials, full, budget)
     nodes = full.outcome.nodes
     usual = nodes if like is None else like.nodes.whole if isinstance(like.nodes, FittedNodes) else like.nodes
+    if trials.excerpt.early and like is not None and like.serves:  # finer ones will be tried on the whole scan
+        return trials, replace(full, outcome=trials.run(full.outcome.graph, usual, full.outcome.frequencies))
     if len(usual) > 2 * len(nodes):
         counts = tuple(max(own, 2 * round(other / 2.8)) for own, other in zip(nodes.counts, usual.counts, strict=True))
         full = replace(

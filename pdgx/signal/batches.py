@@ -23,7 +23,7 @@ from pdgx.voxels.sampling import GOLDEN
 
 _MOST_TERMS, _MOST_SLOTS, _MOST_EDGES = 2**15, 2**21, 2**20
 """Of a batch. A slot is one sample of one distinct k. The edges keep a call of the replay short."""
-_MOST_AMPLITUDES = 2**22
+_MOST_AMPLITUDES = 2**21
 """Terms times the `voxels` whose amplitudes are all held at once."""
 _MOST_STEPS, MOST_SOLVED = 2048, 144
 """Steps of a batch; the latter where each batch has its own table of coefficients, which 128 lines and their

@@ -8,7 +8,6 @@ from pdgx.indexing import distinct, members
 from pdgx.planning.trial import Outcome, Trials
 from pdgx.signal.replayer import ProfileReplay
 from pdgx.voxels.fitted_nodes import FittedNodes, fit_nodes, nearest_wave
-from pdgx.voxels.frequencies import FrequencyNodes
 
 _ROWS_PER_NODE, _FEWEST_ROWS = 3, 256
 """The profiles of a family are added up, with random phases, into so many."""
@@ -28,8 +27,7 @@ _LEAST_GAIN = 0.7
 
 def with_fewer_nodes(trials: Trials, others: Trials, full: Outcome, target: float) -> Outcome:
     """An outcome within `target` of the `full` one, on nodes that are fitted for the probes of `others`, if any is."""
-    if trials.each_alike:  # a run sets the shares with which the other probes count alike
-        others.run(full.graph, trials.prepared.first_nodes, FrequencyNodes())
+    others.level(full.graph)
     share = _IF_MOVING if trials.prepared.moving and not trials.each_alike else _ON_THE_FIT
     nodes, aim = _fit(others, full, target), share * target
     for _ in range(_ATTEMPTS * bool(nodes.errors[-1] <= target)):
@@ -60,10 +58,11 @@ def _fit(trials: Trials, full: Outcome, target: float) -> FittedNodes:
     sums = int(np.clip(_SUMS_PER_ROW * math.prod(sketches.shape[:2]) // len(states), 2, 2 * len(scale)))
     replay = ProfileReplay(trials.replayer(nodes, full.frequencies), trials.probes, graph)
     for batch in trials.clock.paced(batches):
-        profiles, family = replay.advance(batch), nearest_wave(waves, batch.waves.cycles)[batch.waves.wave]
+        parts, family = replay.advance(batch), nearest_wave(waves, batch.waves.cycles)[batch.waves.wave]
         weight = np.sqrt(seen.exposure / uses / sums)[batch.waves.state, None, None] * scale[:, None]
         phases = np.array([1, 1j, -1, -1j])[random.integers(4, size=(len(weight), len(scale), sums))]
-        profiles = (profiles @ (weight * phases).astype(profiles.dtype)).mT
+        mixing = (weight * phases).astype(trials.backend.complex)
+        profiles = np.concatenate([part @ mixing for part in parts], axis=1).mT
         for own in members(family):
             rows, sketch = profiles[own].reshape(-1, len(nodes)), sketches[family[own[0]]]
             for some in np.split(rows, range(len(sketch), len(rows), len(sketch))):

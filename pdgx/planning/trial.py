@@ -109,6 +109,7 @@ class Trials:
 
     def run(self, graph: Graph, nodes: Nodes, frequencies: FrequencyNodes) -> Outcome:
         """Replay the probes and read them out: on the excerpt, or on the whole sequence if the graph has loops."""
+        self.level(graph)
         if self._replay is None or self._replay[0] != (nodes, frequencies):
             self._replay = (nodes, frequencies), self.replayer(nodes, frequencies).start(self.probes, graph)
         batches, replay, states = self.batches(graph, frequencies), self._replay[1], len(graph.transverse)
@@ -118,14 +119,16 @@ class Trials:
         for batch in self.clock.paced(batches, _TRIALS):
             for mode in by_mode(self.backend, replay.advance(batch), batch, self.probes):
                 observe(batch, *mode, self.shares, seen)
-        if not self._levelled:
-            energy = np.sum(np.abs(signal[:, : len(self.probes)]) ** 2, axis=0, dtype=float) / np.maximum(
-                self.shares, 1e-300
-            )
-            inverse = 1 / np.maximum(energy, _FAINTEST_PROBE**2 * energy.max() + 1e-60)
-            self.shares, self._levelled = inverse / inverse.sum(), True
-            return self.run(graph, nodes, frequencies)
         return Outcome(graph, nodes, frequencies, replace(seen, signal=signal[:, : len(self.probes)]))
+
+    def level(self, graph: Graph) -> None:
+        """Where probes count alike, set their shares once, from a run on the first nodes."""
+        if not self._levelled:
+            self._levelled = True
+            signal = self.run(graph, self.prepared.first_nodes, FrequencyNodes()).observation.signal
+            energy = np.sum(np.abs(signal) ** 2, axis=0, dtype=float) / np.maximum(self.shares, 1e-300)
+            inverse = 1 / np.maximum(energy, _FAINTEST_PROBE**2 * energy.max() + 1e-60)
+            self.shares = inverse / inverse.sum()
 
     def batches(self, graph: Graph, frequencies: FrequencyNodes) -> Batches:
         """Whose terms are the spot check's."""

@@ -138,7 +138,8 @@ class Replay:
 
 
 class ProfileReplay(Replay):
-    """On the host. Its amplitudes are (emissions, nodes, delays · voxels): the states at each node, and not summed."""
+    """For one vector of voxels on the host. It gives the states at each node and not their sum, as a list of
+    (emissions, some nodes, delays · voxels)."""
 
     def __init__(self, replayer: Replayer, voxels: Voxels, graph: Graph) -> None:
         super().__init__(replayer, voxels, graph, _PROFILE_NODES)
@@ -158,4 +159,4 @@ class ProfileReplay(Replay):
         return super()._run(tile, playback).reshape(-1, len(playback.offsets), columns)
 
     def _join(self, parts: list[Array]) -> Array:
-        return np.concatenate(parts, axis=1)
+        return parts

@@ -32,6 +32,8 @@ _ROUND_BYTES, _ROUND_SHARE = 2**27, 1 / 8
 _SPECTRA_BYTES, _SPECTRA_PER_VOXEL, _SPECTRA_SHARE = 5e8, 900, 0.75
 """Transforms get more, since each round reads the whole scan again: this much, this for each voxel, within this
 share."""
+_LEAST_SPECTRA = 0.5
+"""The part of that which they keep where the skeleton's maps, which grow with the phantom, take the rest."""
 _MOST_VOXELS, _MOST_INTERPOLATED = 1024, 2**15
 """That are read in one call, and that share one replay of their basis."""
 _JOINED = 256
@@ -127,10 +129,11 @@ class Reader:
     def _rounds(self, pieces: list[Piece]) -> Iterator[list[Piece]]:
         """Pieces that fit into memory together."""
         some: list[Piece] = []
-        held = 0.0
-        for piece in (part for whole in pieces for part in self.parts(whole)):
+        held, left = 0.0, self.job.options.max_memory - sum(x.skeleton.maps.nbytes for x in pieces if x.skeleton)
+        share = float(np.clip(left / self._spectra, _LEAST_SPECTRA, 1.0))
+        for piece in (part for whole in pieces for part in self.parts(whole, share)):
             size = self._bytes(piece)
-            if some and held + size > (self._spectra if piece.skeleton else self.memory):
+            if some and held + size > (share * self._spectra if piece.skeleton else self.memory):
                 yield some
                 some, held = [], 0.0
             some, held = [*some, piece], held + size

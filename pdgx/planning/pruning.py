@@ -15,7 +15,7 @@ _OWED_TO_EDGES = 2.5
 """An error this many times the target is put down to the edges alone."""
 _LITTLE_GAIN = 0.8
 """An attempt that fails although it kept this share of the edges is the last."""
-UNSTABLE = 100
+_UNSTABLE = 100
 """An error this many times the target means that the pruned graph amplifies."""
 
 
@@ -23,18 +23,22 @@ def prune(trials: Trials, full: Outcome, target: float) -> Outcome:
     """The smallest graph tried whose signal is within `target` of the full one's."""
     graph, energy = full.graph, full.observation.energy
     by_state, latent = trials.latent_signal(full)
-    emission_cut, edge_cut, spend = _Cuts(energy), _Cuts(latent), target**2 * np.array([_EDGES, _EMISSIONS])
+    emission_cut, spend = _Cuts(energy), target**2 * np.array([_EDGES, _EMISSIONS])
+    # A rotation with an edge missing can amplify over a long train; one with a whole state missing cannot. A loop runs
+    # far longer than it is tried here, so it never loses single edges.
+    whole_states = bool(trials.excerpt.early)
+    cut = _Cuts(by_state if whole_states else latent)
     for attempt in range(_ATTEMPTS):
-        emits = energy > emission_cut.at(spend[1])
-        outcome = trials.rerun(full, keep_edges(graph, latent > edge_cut.at(spend[0]), emits)[0])
+        emits, least = energy > emission_cut.at(spend[1]), cut.at(spend[0])
+        kept = np.repeat(by_state > least, np.diff(graph.edge_start)) if whole_states else latent > least
+        outcome = trials.rerun(full, keep_edges(graph, kept, emits)[0])
         error = outcome.distance(full)
         if error <= target:
             return outcome
         if len(outcome.graph.parent) > _LITTLE_GAIN * len(graph.parent) and 2 * emits.sum() > graph.emits.sum():
             break
-        if not error < UNSTABLE * target and len(by_state):
-            # A rotation with an edge missing can amplify over a long train; one with a whole state missing cannot.
-            latent, edge_cut, by_state = np.repeat(by_state, np.diff(graph.edge_start)), _Cuts(by_state), by_state[:0]
+        if not (error < _UNSTABLE * target or whole_states):
+            whole_states, cut = True, _Cuts(by_state)
         less = np.clip(0.4 * (target / error) ** 2.5, 0.01, 0.4) if np.isfinite(error) else 0.01
         spend *= [less, 1.0 if attempt < 2 and not error < _OWED_TO_EDGES * target else max(less, 0.4 ** (attempt + 1))]
     return full

@@ -8,7 +8,6 @@ import numpy as np
 from pdgx.graph.loops import close_loops
 from pdgx.planning import budget as shares
 from pdgx.planning.budget import Budget
-from pdgx.planning.pruning import UNSTABLE
 from pdgx.planning.refinement import Converged, refine_nodes
 from pdgx.planning.trial import Outcome, Trials
 
@@ -28,24 +27,22 @@ class Closed:
 
 
 def close(trials: Trials, full: Converged, chosen: Outcome, budget: Budget) -> Closed:
-    """The `chosen` outcome for the whole scan: unpruned if its loops amplify, and on more nodes if they need them."""
+    """The `chosen` outcome for the whole scan, on more nodes if its late steps need them."""
     excerpt, grid, on_excerpt = trials.excerpt, trials.merge_grid(full.fineness)[0], chosen.distance(full.outcome)
     if not excerpt.early:
         return Closed(chosen, full.outcome, on_excerpt, True, chosen.observation.energy, chosen.observation.exposure)
     late = close_loops(full.outcome.graph, excerpt.late, grid)[0]
     reference = trials.run(late, full.outcome.nodes.finer(), full.outcome.frequencies)
     limit = max(shares.LOOPS * trials.allowed(budget, reference), shares.STILL_PRUNED * on_excerpt)
-    for source in (chosen, full.outcome):
-        graph, origin = close_loops(source.graph, excerpt.early, grid)
-        outcome = trials.rerun(source, graph)
-        if (error := outcome.distance(reference)) < UNSTABLE * limit:
-            break
+    graph, origin = close_loops(chosen.graph, excerpt.early, grid)
+    outcome = trials.rerun(chosen, graph)
+    error = outcome.distance(reference)
     holds = error <= limit
     if not holds and len(outcome.nodes) > 1:  # a profile may go on sharpening long after the excerpt
         finer = trials.run(graph, reference.nodes, outcome.frequencies)
         if holds := finer.distance(reference) <= limit:
             refined = refine_nodes(trials, Converged(finer, finer.distance(reference), full.fineness), budget)
             outcome, error = refined.outcome, refined.error
-    seen, weight = source.observation, excerpt.shares[source.graph.layer]
+    seen, weight = chosen.observation, excerpt.shares[chosen.graph.layer]
     error = error if math.isfinite(error) else math.inf
     return Closed(outcome, reference, error, holds, (seen.energy / weight)[origin], (seen.exposure / weight)[origin])

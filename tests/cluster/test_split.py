@@ -17,6 +17,7 @@ from pdgx.clock import Clock
 from pdgx.cluster.parcel import Parcel
 from pdgx.cluster.split import Splitter
 from pdgx.compute.threads import thread_count
+from pdgx.engine.estimate import ErrorEstimate
 from pdgx.planning import planner
 from pdgx.validation import bloch_signal
 from tests.physics.scenes import error, tissues
@@ -63,14 +64,17 @@ def test_without_interpolation_only_rounding_differs(client, small_shares, optio
     assert error(split.signal, pdgx.simulate(SEQUENCE, HEAD[::9], **options).signal) <= 1e-11
 
 
-def test_interpolation_holds_on_the_workers_and_is_accounted_for(client):
+def test_interpolation_holds_on_the_workers_and_is_accounted_for(client, monkeypatch):
     sequence, head = sequences.flash(matrix=(8, 64), flip=30), pdgx.head_phantom(128)
     split = pdgx.simulate(sequence, head, client=client)
     exact = pdgx.simulate(sequence, head, interpolate=False)
     assert split.report.sizes["shares"] > 1
     assert split.report.sizes["replayed_voxels"] < len(head)
-    assert exact.report.error_estimate < split.report.error_estimate <= 1e-3
     assert error(split.signal, exact.signal) <= 1e-3
+    # A run without interpolation has another plan, so the estimate is held against that of this plan alone.
+    add = ErrorEstimate.add
+    monkeypatch.setattr(ErrorEstimate, "add", lambda self, region, n, _, sizes: add(self, region, n, 0.0, sizes))
+    assert 1.001 * pdgx.simulate(sequence, head).report.error_estimate < split.report.error_estimate <= 1e-3
 
 
 def test_a_kept_plan_runs_on_the_workers_back_end(client, small_shares):

@@ -19,9 +19,12 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
 
-_INLINE: dict[str, Any] = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
-inlined: Any = numba.njit(error_model="numpy", **_INLINE)
-"""The decorator of kernels' inner parts. These allocate nothing, so threads need not contend for reference counts."""
+_INLINE: dict[str, Any] = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inlined: Any = numba.extending.register_jitable(error_model="numpy", **_INLINE)
+"""The decorator of kernels' inner parts. These allocate nothing, so threads need not contend for reference counts.
+
+Unlike `njit`, it compiles a part once for all the constants that it is called with.
+"""
 
 intrinsic: Any = numba.extending.intrinsic
 """Typed as anything, since an intrinsic is called without its first parameter."""

@@ -43,7 +43,7 @@ def transitions(steps: TimeSteps, grid: SpinGrid, relaxation: bool, single: bool
 def empty_table(grid: SpinGrid, dtype: Any) -> np.ndarray:
     """For the transitions of a whole number of vectors of voxels."""
     variants, points, voxels = grid.shape
-    return np.empty((variants, TRANSITIONS, points, voxels + -voxels % WIDTH), dtype)
+    return aligned((variants, TRANSITIONS, points, voxels + -voxels % WIDTH), dtype, np.empty)
 
 
 def _numbers(steps: TimeSteps, spins: Spins, relaxation: bool) -> np.ndarray:

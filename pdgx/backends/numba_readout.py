@@ -40,7 +40,7 @@ _USUAL_WIDTH = 5
 def sum_terms(backend: Backend, sums: TermSums, amplitudes: np.ndarray, voxels: Voxels) -> np.ndarray:
     """(rows, voxels) complex."""
     place, rates = pack_lanes(voxels, backend.real)
-    out = np.zeros((len(sums), place.shape[1]), backend.complex)
+    out = backend.zeros(len(sums), place.shape[1])
     table = np.ascontiguousarray(sums.table)
     _sum_terms(sums.start, sums.emission, table, padded(amplitudes, backend.complex), place, rates, out)
     return out[:, : len(voxels)]

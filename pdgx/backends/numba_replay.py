@@ -40,7 +40,7 @@ def replay(
     graph, steps, emissions, nodes = playback.graph, playback.steps, playback.emissions, len(playback.offsets)
     place, rates = pack_lanes(voxels, backend.real)
     widths = graph.state_start[playback.layer + 1] - graph.state_start[playback.layer]
-    out = np.zeros((len(emissions), place.shape[1]), backend.complex)
+    out = backend.zeros(len(emissions), place.shape[1])
     after = np.zeros((widths[-1], nodes, place.shape[1]), backend.complex)
     most = int(np.clip(_CACHE_BYTES // (widths.mean() * WIDTH * out.itemsize), *_TILES))
     tile = min(-(-nodes // -(-nodes // most)) + 1 & -2, nodes)

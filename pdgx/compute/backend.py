@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pdgx.arrays import Array, library_of, to_numpy
+from pdgx.compute.simd import aligned
 
 Advance = Callable[[Array, int, int], tuple[Array, list[Array]]]
 _STRETCH, _STRETCHES = 8, 32
@@ -87,6 +88,8 @@ class Backend:
 
     def zeros(self, *shape: int) -> Array:
         """Complex zeros of the working precision."""
+        if self.name == "numba":
+            return aligned(shape, self.complex)
         return self.xp.zeros(shape, dtype=self.complex, device=self.device)
 
     def array(self, value: Array, dtype: Any = None) -> Array:

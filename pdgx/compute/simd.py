@@ -43,10 +43,11 @@ def padded(rows: Any, dtype: Any = np.float64) -> np.ndarray:
     return out
 
 
-def aligned(count: int, dtype: Any) -> np.ndarray:
-    """A zeroed buffer that starts on a cache line, so that no vector straddles two."""
-    spare = np.zeros(count + WIDTH, dtype)
-    return spare[-spare.ctypes.data % 64 // spare.itemsize :][:count]
+def aligned(shape: int | tuple[int, ...], dtype: Any, make: Callable[..., np.ndarray] = np.zeros) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    count = math.prod(shape) if isinstance(shape, tuple) else shape
+    spare = make(count + WIDTH, dtype)
+    return spare[-spare.ctypes.data % 64 // spare.itemsize :][:count].reshape(shape)
 
 
 class Vector(types.Type):

@@ -22,7 +22,7 @@ from pdgx.signal.batches import Batch, Batches
 from pdgx.signal.modes import by_mode
 from pdgx.signal.replayer import Replay, Replayer
 from pdgx.signal.rows import Losses, Periods, Rows, by_sample, sum_windows
-from pdgx.signal.spectrum import Spectrum, transform, transform_points
+from pdgx.signal.spectrum import Spectrum, join_spectra, transform, transform_points
 from pdgx.timeline.drifts import Drift, turns_between
 from pdgx.timeline.spans import sample_times
 from pdgx.voxels.model import Voxels
@@ -38,6 +38,8 @@ _MOST_VOXELS, _MOST_INTERPOLATED = 1024, 2**15
 """That are read in one call, and that share one replay of their basis."""
 _JOINED = 256
 """Skeletons are joined up to about this many voxels, so that a sum over them is long enough to be quick."""
+_MAPS_IN_A_LOAD = 4
+"""Complex numbers in a 256-bit register. A table whose rows hold a multiple of them is read up to 40% faster."""
 _DIFFUSION_DERIVATIVE = 1e-7
 """In m²/s. Where D is differentiated, diffusion is followed as if it were this fast, since its derivative is all of
 it."""
@@ -210,21 +212,17 @@ class Reader:
         """How a piece or some skeletons are read, if their bases have some `columns` of the shared replay."""
         backend, clock, piece = self.job.backend, self.job.clock, pieces[0]
         if skeletons := [each.skeleton for each in pieces if each.skeleton]:
-            with clock.stage("readout"):
-                spectra = [self._spectrum(x, each.index) for x, each in zip(skeletons, pieces, strict=True)]
-                tables = [x.table[: min(each.table.shape[0] for each in spectra), ...] for x in spectra]
-                spectrum = replace(spectra[0], table=backend.xp.concat(tables, axis=2)) if tables[1:] else spectra[0]
             mixtures = [(columns[each.basis], backend.array(each.mixture, backend.complex)) for each in skeletons]
             voxels = functools.reduce(Voxels.joined, (each.voxels for each in skeletons))
-            if tables[1:] and (spare := -len(voxels) % WIDTH):  # whole vectors spare the kernels a copy of every batch
-                voxels, blank = (
-                    voxels[np.arange(len(voxels) + spare) % len(voxels)],
-                    backend.zeros(*tables[0].shape[:2], spare),
-                )
-                spectrum = replace(spectrum, table=backend.xp.concat([spectrum.table, blank], axis=2))
+            # Whole vectors spare the kernels a copy of every batch, but cost a single large table too much memory.
+            if spare := -len(voxels) % (WIDTH if pieces[1:] else _MAPS_IN_A_LOAD if len(voxels) > WIDTH else 1):
+                voxels = voxels[np.arange(len(voxels) + spare) % len(voxels)]
                 mixtures.append((slice(0, 1), backend.zeros(1, spare)))
-            voxels = voxels.on(backend)
-            return [_Chunk(voxels, None, mixtures, skeletons[0].transform.periods, spectrum)]
+            with clock.stage("readout"):
+                blanks = [0] * (len(pieces) - 1) + [spare]
+                spectra = list(map(self._spectrum, skeletons, (each.index for each in pieces), blanks))
+                spectrum = join_spectra(backend, spectra)
+            return [_Chunk(voxels.on(backend), None, mixtures, skeletons[0].transform.periods, spectrum)]
         voxels = self.job.voxels.take(backend, piece.index)
         if (interpolant := piece.interpolant) is None:
             return [_Chunk(voxels, self.replayer.start(voxels, self.plan.graph), [])]
@@ -236,14 +234,14 @@ class Reader:
 
         return list(backend.map(chunk, self.chunks(len(voxels))))
 
-    def _spectrum(self, skeleton: Skeleton, index: np.ndarray) -> Spectrum:
-        """The transforms of a skeleton's maps over the job's voxels in `index`."""
+    def _spectrum(self, skeleton: Skeleton, index: np.ndarray, blank: int) -> Spectrum:
+        """The transforms of a skeleton's maps over the job's voxels in `index`, and of some `blank` maps."""
         backend, xp = self.job.backend, self.job.backend.xp
         weight = xp.matrix_transpose(xp.astype(backend.take(self.job.voxels.weight, index, axis=1), backend.complex))
 
         def maps(some: np.ndarray) -> Array:
             self.job.clock.tick()
-            shares = backend.array(skeleton.maps.T[some], backend.complex)
+            shares = backend.array(np.pad(skeleton.maps.T[some], ((0, 0), (0, blank))), backend.complex)
             return backend.take(weight, some)[:, :, None] * shares[:, None, :]
 
         return transform(backend, skeleton.transform.lattice, skeleton.transform.axes, maps)

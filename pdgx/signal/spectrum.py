@@ -8,7 +8,7 @@ with the "exponential of semicircle" kernel (Barnett, Magland and af Klinteberg,
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -233,3 +233,15 @@ def transform(
     return Spectrum(
         lattice.edges, axes, xp.reshape(table[: points[0] + -(-SPARE // kept), :kept], (-1, *shape)), weights
     )
+
+
+def join_spectra(backend: Backend, spectra: list[Spectrum]) -> Spectrum:
+    """One spectrum with the maps of several that have the same axes."""
+    if len(spectra) == 1:
+        return spectra[0]
+    tables = [each.table for each in spectra]
+    points, starts = min(x.shape[0] for x in tables), starts_of(np.array([x.shape[2] for x in tables])).tolist()
+    table = backend.zeros(points, tables[0].shape[1], starts[-1])
+    for number, each in enumerate(tables):
+        table[:, :, starts[number] : starts[number + 1]] = each[:points, ...]
+    return replace(spectra[0], table=table)

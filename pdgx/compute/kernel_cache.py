@@ -20,6 +20,8 @@ _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from pdgx\.([\w.]+) import", re.MULTILINE)
 _WITHOUT_KERNELS = ("phantom", "sequence", "options", "errors", "arrays", "indexing", "clock")
 """Packages and modules below the kernels. They hold types and host code, of which nothing is compiled in."""
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+"""No kernel is called from C, so that wrapper would only add to the time of compiling."""
 
 
 @functools.cache
@@ -46,7 +48,7 @@ class _Cache(FunctionCache):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """The decorator of every compiled function: cached on disk, and free to run on several threads."""
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
     with contextlib.suppress(RuntimeError):  # no folder can be written to, so each process compiles for itself
         if all(hasattr(FunctionCache, name) for name in ("_guard_against_spurious_io_errors", "_load_overload")):
             compiled._cache = _Cache(function)

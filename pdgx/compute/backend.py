@@ -88,7 +88,7 @@ class Backend:
 
     def zeros(self, *shape: int) -> Array:
         """Complex zeros of the working precision."""
-        if self.name == "numba":
+        if self.xp is np:
             return aligned(shape, self.complex)
         return self.xp.zeros(shape, dtype=self.complex, device=self.device)
 

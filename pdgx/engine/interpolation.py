@@ -35,8 +35,9 @@ _LOPSIDED = 0.25
 _STALLED, _FASTEST_ORDER, _FEW = 0.8, 4, 1 / 32
 """Doubling the support has stalled if it leaves this share of the error; the power by which the error falls at best;
 and the share of the voxels up to which it goes on all the same."""
-_SLOW = 0.4
-"""A kernel that suits the amplitudes leaves less than this share of the error when its support doubles."""
+_SLOW, _MANY_FEATURES = 0.4, 9
+"""A kernel that suits the amplitudes leaves less than this share of the error when its support doubles; but not from
+so many features on, as with tensors, where doubling hardly brings the support closer."""
 _BRIGHTEST = 3.0
 """A group counts as at most this many times as bright as its region."""
 
@@ -115,7 +116,8 @@ def interpolate(
         (fitted, basis, missed), share = fits.at(stretch), shares[count > WIDTH]
         # More support is the cheaper remedy while the error falls and a replay is quick.
         dear = count * reader.plan.seconds_per_voxel > cost.KERNEL_SEARCH or 2 * count > most
-        if missed > share * allowed and (dear or missed > _SLOW * last * share * allowed):
+        unsuited = len(points) < _MANY_FEATURES and missed > _SLOW * last * share * allowed
+        if missed > share * allowed and (dear or unsuited):
             stretch = fits.best_stretch(stretch, share * allowed / missed)
             fitted, basis, missed = fits.at(stretch)
         if (error := missed / (share * allowed)) <= 1:
